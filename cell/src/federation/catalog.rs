@@ -1,0 +1,169 @@
+//! This cell's part in `ls`, `invalidate` and `transfer`, for one tenant.
+
+use cellgate_net::audit;
+use cellgate_proto::{
+    Digest, Hash, Outcome, Refusal,
+    catalog::{self, Page},
+    reapi::ActionResult,
+    time,
+    v1::{Entry, EntryKind, Filter, ImportRequest, InvalidateRequest, ListRequest, ListResponse, Listed, Order, Tally},
+};
+use cellgate_store::{Key, Kind, Origin, Touch};
+use prost::Message;
+
+use super::peer::Peer;
+use crate::{
+    cache::{Cache, Want},
+    outputs::Named,
+    session::Session,
+};
+
+const SCAN: usize = 4096;
+const KINDS: [(Kind, &str, EntryKind); 4] = [
+    (Kind::Result, "result", EntryKind::Results),
+    (Kind::Value, "value", EntryKind::Results),
+    (Kind::Asset, "asset", EntryKind::Assets),
+    (Kind::Blob, "blob", EntryKind::Blobs),
+];
+
+/// The next matches after `cursor`; `None` at the end.
+async fn next_matches(
+    session: &Session,
+    filter: &Filter,
+    cursor: &mut Option<Key>,
+) -> Result<Option<Vec<(Key, Entry)>>, Refusal> {
+    let mut entries = session.store.list(*cursor, SCAN).await?;
+    let Some((last, _)) = entries.last() else { return Ok(None) };
+    *cursor = Some(*last);
+    entries.retain(|(key, entry)| {
+        KINDS.iter().any(|kind| (kind.0, kind.2) == (key.kind, filter.kind())) && filter.admits(entry)
+    });
+    Ok(Some(entries))
+}
+
+pub async fn list(session: &Session, request: ListRequest) -> Result<ListResponse, Refusal> {
+    let (mut page, filter, mut cursor) = (Page::of(&request)?, request.filter.unwrap_or_default(), None);
+    while let Some(entries) = next_matches(session, &filter, &mut cursor).await? {
+        page.extend(entries.into_iter().map(|(key, entry)| Listed {
+            tenant: session.tenant().to_string(),
+            cell: session.cell.id,
+            kind: KINDS.iter().find(|kind| kind.0 == key.kind).map_or("", |kind| kind.1).into(),
+            key: key.hash.to_string(),
+            size: entry.size,
+            created_at: entry.created_at,
+            used_at: entry.used_at,
+            account: entry.account,
+            target: entry.target,
+        }));
+    }
+    Ok(page.finish())
+}
+
+fn record(session: &Session, rpc: &'static str, digests: Vec<Hash>, bytes: u64) {
+    session.cell.audit.record(audit::Record {
+        at: time::now(),
+        rpc,
+        instance: audit::Instance::Tenant(session.tenant().clone()),
+        client: session.token.account().clone(),
+        key_id: None,
+        digests,
+        bytes,
+        outcome: Outcome::Ok,
+        reason: None,
+        peer: None,
+        metadata: None,
+        extra: Vec::new(),
+    });
+}
+
+pub async fn invalidate(session: &Session, request: InvalidateRequest) -> Result<Tally, Refusal> {
+    let (filter, mut cursor, mut tally) = (request.filter.unwrap_or_default(), None, Tally::default());
+    while let Some(entries) = next_matches(session, &filter, &mut cursor).await? {
+        let (hashes, bytes): (Vec<_>, u64) =
+            (entries.iter().map(|(key, _)| key.hash).collect(), entries.iter().map(|(_, entry)| entry.size).sum());
+        tally.entries += hashes.len() as u64;
+        tally.bytes += bytes;
+        if !request.dry_run && !hashes.is_empty() {
+            session.store.remove_values(entries).await?;
+            record(session, "Invalidate", hashes, bytes);
+        }
+    }
+    Ok(tally)
+}
+
+/// Copies another tenant's matching entries into this one, as new writes of the caller.
+pub async fn import(cache: &Cache, request: ImportRequest) -> Result<Tally, Refusal> {
+    let source = Peer::new(&cache.session.cell, &request.source.unwrap_or_default(), 0)?;
+    let _open_write = cache.session.state.open_write();
+    let mut asked = ListRequest {
+        filter: request.filter,
+        order: Order::Oldest.into(),
+        page_size: catalog::MAX_PAGE,
+        page_token: String::new(),
+    };
+    let mut tally = Tally::default();
+    loop {
+        let page = source
+            .client()
+            .list(source.request(asked.clone()))
+            .await
+            .map_err(|status| source.fault(status))?
+            .into_inner();
+        for listed in &page.entries {
+            let kind = KINDS.iter().find(|kind| kind.1 == listed.kind).map(|kind| kind.0);
+            let Some(key) = kind.zip(listed.key.parse().ok()).map(|(kind, hash)| Key { kind, hash }) else { continue };
+            if let Some(bytes) = import_one(cache, &source, key).await? {
+                record(&cache.session, "Transfer", vec![key.hash], bytes);
+                tally.entries += 1;
+                tally.bytes += bytes;
+            }
+        }
+        if page.next_page_token.is_empty() {
+            return Ok(tally);
+        }
+        asked.page_token = page.next_page_token;
+    }
+}
+
+/// Says how many bytes it came to; `None` if it, or something that it needs, is gone.
+async fn import_one(cache: &Cache, source: &Peer, key: Key) -> Result<Option<u64>, Refusal> {
+    let store = &cache.session.store;
+    let mut copies = source.fetch(&[key.into()], vec![None], Touch::None, true).await?;
+    let Some((_, entry, Some(staged))) = copies.next(store).await? else { return Ok(None) };
+    let (opaque, mut bytes) = (entry.value.as_ref().is_some_and(|value| value.opaque), entry.size);
+    if key.kind != Kind::Value && !opaque {
+        let value = staged.content().await?;
+        let named = Named::of(&ActionResult::decode(value)?, key.hash.function)?;
+        // Each round brings the directories that the one before could not read.
+        let all = loop {
+            match named.clone().expand(cache).await {
+                Ok(all) => break all,
+                Err(refusal) => match refusal.missing {
+                    Some(digest) if import_blobs(cache, source, &[*digest]).await? => {}
+                    Some(_) => return Ok(None),
+                    None => return Err(refusal),
+                },
+            }
+        };
+        if !import_blobs(cache, source, &all).await? {
+            return Ok(None);
+        }
+        bytes += all.iter().map(|digest| digest.size).sum::<u64>();
+    }
+    cache.put_value(key, staged, Origin { target: entry.target, opaque }).await?;
+    Ok(Some(bytes))
+}
+
+/// Says whether all are here now.
+async fn import_blobs(cache: &Cache, source: &Peer, digests: &[Digest]) -> Result<bool, Refusal> {
+    let present = cache.has_blobs(digests, Touch::Use).await?;
+    let wants: Vec<Want> =
+        digests.iter().zip(present).filter(|(_, present)| !present).map(|(digest, _)| Want::blob(digest)).collect();
+    if !wants.is_empty() {
+        let mut copies = source.fetch(&wants, vec![None; wants.len()], Touch::None, true).await?;
+        while let Some((_, _, staged)) = copies.next(&cache.session.store).await? {
+            cache.put_blobs(staged.into_iter().collect()).await?;
+        }
+    }
+    cache.has_all(digests, Touch::Use).await
+}

@@ -1,0 +1,195 @@
+//! The blobs that an action result or a directory depends on.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cellgate_proto::{
+    Digest, DigestFunction, Hash, MIB, Refusal,
+    reapi::{ActionResult, Directory, Tree},
+};
+use cellgate_store::{Encoding, Found, Touch};
+use foldhash::HashSet;
+use prost::Message;
+use tonic::Code;
+
+use crate::cache::Cache;
+
+/// Different directories in one tree.
+const MOST_DIRECTORIES: usize = 1_000_000;
+/// What one step of a walk reads.
+const STEP_BYTES: u64 = MIB;
+const KNOWN_BYTES: u64 = 64 * MIB;
+
+#[derive(Clone)]
+struct ByCount;
+
+impl quick_cache::Weighter<(Hash, DigestFunction), Arc<[Digest]>> for ByCount {
+    fn weight(&self, _: &(Hash, DigestFunction), digests: &Arc<[Digest]>) -> u64 {
+        (128 + size_of_val(&**digests)) as u64
+    }
+}
+
+/// The blobs of results that were looked at lately. They follow from a result's bytes, so they never go stale.
+pub struct Known(quick_cache::sync::Cache<(Hash, DigestFunction), Arc<[Digest]>, ByCount>);
+
+impl Default for Known {
+    fn default() -> Self {
+        Self(quick_cache::sync::Cache::with_weighter(100_000, KNOWN_BYTES, ByCount))
+    }
+}
+
+/// The digests that a result names itself.
+#[derive(Clone)]
+pub struct Named {
+    pub files: Vec<Digest>,
+    trees: Vec<Digest>,
+    roots: Vec<Digest>,
+}
+
+impl Named {
+    pub fn of(result: &ActionResult, function: DigestFunction) -> Result<Self, Refusal> {
+        let parse = |digest| Digest::from_reapi(function, digest);
+        let streams = [&result.stdout_digest, &result.stderr_digest].into_iter().flatten().map(Some);
+        let directories = || result.output_directories.iter();
+        if directories().any(|output| output.tree_digest.is_none() && output.root_directory_digest.is_none()) {
+            return Err(Refusal::invalid("an output directory has no digest"));
+        }
+        Ok(Self {
+            files: result
+                .output_files
+                .iter()
+                .map(|file| file.digest.as_ref())
+                .chain(streams)
+                .map(parse)
+                .collect::<Result<_, _>>()?,
+            trees: directories()
+                .filter_map(|output| output.tree_digest.as_ref())
+                .map(Some)
+                .map(parse)
+                .collect::<Result<_, _>>()?,
+            roots: directories()
+                .filter_map(|output| output.root_directory_digest.as_ref())
+                .map(Some)
+                .map(parse)
+                .collect::<Result<_, _>>()?,
+        })
+    }
+
+    pub fn any(&self) -> Option<Digest> {
+        self.files.iter().chain(&self.trees).chain(&self.roots).find(|digest| !digest.is_empty()).copied()
+    }
+
+    /// With the files inside its directories. NOT_FOUND if one of those directories is gone.
+    pub async fn expand(self, cache: &Cache) -> Result<Vec<Digest>, Refusal> {
+        let mut all = self.files;
+        for digest in self.trees {
+            let tree: Tree = cache.read_message(&digest).await?;
+            all.push(digest);
+            for directory in tree.root.iter().chain(&tree.children) {
+                all.extend(files_of(directory, digest.hash.function)?);
+            }
+        }
+        all.extend(blobs_under(cache, self.roots).await?);
+        all.sort_unstable();
+        all.dedup();
+        Ok(all)
+    }
+}
+
+fn files_of(directory: &Directory, function: DigestFunction) -> Result<Vec<Digest>, Refusal> {
+    directory.files.iter().map(|file| Digest::from_reapi(function, file.digest.as_ref())).collect()
+}
+
+/// A stored result, if all that it depends on is present. That is then promised.
+pub async fn complete_result(cache: &Cache, found: &Found, function: DigestFunction) -> Result<Option<Bytes>, Refusal> {
+    let Some(bytes) = cache.read_value(found).await? else { return Ok(None) };
+    let (known, key) = (&cache.session.cell.outputs.0, (found.content_hash(), function));
+    let digests = match known.get(&key) {
+        Some(digests) => digests,
+        None => {
+            match Box::pin(async { Named::of(&ActionResult::decode(bytes.clone())?, function)?.expand(cache).await })
+                .await
+            {
+                Ok(digests) => {
+                    let digests: Arc<[Digest]> = digests.into();
+                    known.insert(key, digests.clone());
+                    digests
+                }
+                Err(refusal) if [Code::NotFound, Code::InvalidArgument, Code::DataLoss].contains(&refusal.code) => {
+                    return Ok(None);
+                }
+                Err(refusal) => return Err(refusal),
+            }
+        }
+    };
+    Ok(cache.has_all(&digests, Touch::Promise).await?.then_some(bytes))
+}
+
+/// Every directory and file under the roots, the roots included. NOT_FOUND if a directory is gone.
+pub async fn blobs_under(cache: &Cache, roots: Vec<Digest>) -> Result<Vec<Digest>, Refusal> {
+    let (mut walk, mut all) = (Walk::new(roots), Vec::new());
+    while let Some(step) = walk.step(cache).await? {
+        for (digest, visited) in step {
+            all.push(digest);
+            all.extend(files_of(&visited?.directory, digest.hash.function)?);
+        }
+    }
+    Ok(all)
+}
+
+pub struct Visited {
+    pub directory: Directory,
+    pub bytes: Bytes,
+}
+
+/// Visits each different directory under some roots once, breadth first.
+pub struct Walk {
+    waiting: std::collections::VecDeque<Digest>,
+    seen: HashSet<Digest>,
+}
+
+impl Walk {
+    pub fn new(roots: Vec<Digest>) -> Self {
+        Self { seen: roots.iter().copied().collect(), waiting: roots.into() }
+    }
+
+    /// The next few directories; one that is gone has NOT_FOUND.
+    pub async fn step(&mut self, cache: &Cache) -> Result<Option<Vec<(Digest, Result<Visited, Refusal>)>>, Refusal> {
+        let (mut digests, mut bytes) = (Vec::new(), 0);
+        while bytes < STEP_BYTES
+            && let Some(digest) = self.waiting.pop_front()
+        {
+            cache.check_fits_memory(digest.size)?;
+            bytes += digest.size.max(256);
+            digests.push(digest);
+        }
+        if digests.is_empty() {
+            return Ok(None);
+        }
+        let contents = cache.read_blobs(&digests, Encoding::Plain).await?;
+        Ok(Some(
+            digests
+                .into_iter()
+                .zip(contents)
+                .map(|(digest, bytes)| (digest, bytes.and_then(|bytes| self.visit(&digest, bytes))))
+                .collect(),
+        ))
+    }
+
+    fn visit(&mut self, digest: &Digest, bytes: Bytes) -> Result<Visited, Refusal> {
+        let directory = Directory::decode(bytes.clone())
+            .map_err(|_| Refusal::invalid(format!("the blob {digest} is not a Directory")))?;
+        for child in &directory.directories {
+            let child = Digest::from_reapi(digest.hash.function, child.digest.as_ref())?;
+            if self.seen.insert(child) {
+                self.waiting.push_back(child);
+            }
+        }
+        if self.seen.len() > MOST_DIRECTORIES {
+            return Err(Refusal::too_large(format!(
+                "a tree may have {MOST_DIRECTORIES} different directories at most"
+            )));
+        }
+        Ok(Visited { directory, bytes })
+    }
+}

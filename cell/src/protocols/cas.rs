@@ -1,0 +1,129 @@
+//! ContentAddressableStorage: existence checks and batches.
+
+mod chunks;
+mod tree;
+
+use cellgate_proto::{
+    Digest, DigestFunction, Outcome, Refusal,
+    google::rpc::Status,
+    reapi::compressor,
+    wire::{self, BlobRead, BlobUpdate, BlobUpdated},
+};
+use cellgate_store::{Encoding, Staged, Touch};
+
+pub use self::{
+    chunks::{splice, split},
+    tree::get_tree,
+};
+use crate::{
+    cache::Cache,
+    call::{Call, Reply},
+};
+
+const ZSTD: i32 = compressor::Value::Zstd as i32;
+const IDENTITY: i32 = compressor::Value::Identity as i32;
+/// Bazel sends 15,000 at most; Pants does not split at all.
+const MOST_DIGESTS: usize = 500_000;
+
+fn check_count(count: usize) -> Result<(), Refusal> {
+    if count <= MOST_DIGESTS {
+        return Ok(());
+    }
+    Err(Refusal::invalid(format!("a call may name {MOST_DIGESTS} digests at most, and this one names {count}")))
+}
+
+fn parse_all(call: &mut Call, function: i32, digests: &[wire::Digest]) -> Result<Vec<Digest>, Refusal> {
+    check_count(digests.len())?;
+    let function = DigestFunction::from_wire(function)?;
+    let mut parsed = Vec::with_capacity(digests.len());
+    for digest in digests {
+        parsed.push(Digest::from_wire(function, Some(digest))?);
+    }
+    call.digests.extend(parsed.iter().map(|digest| digest.hash));
+    Ok(parsed)
+}
+
+/// Far more is accepted than is advertised, since clients count differently.
+fn check_batch(call: &Call, sizes: impl Iterator<Item = u64>) -> Result<(), Refusal> {
+    let (total, most) = (sizes.fold(0, u64::saturating_add), call.session.snapshot.limits.message_bytes() as u64);
+    if total <= most {
+        return Ok(());
+    }
+    Err(Refusal::invalid(format!("a batch of {total} bytes is over the limit of {most}: split it, or use ByteStream")))
+}
+
+fn status_of<T>(call: &mut Call, outcome: &Result<T, Refusal>) -> Option<Status> {
+    let Err(refusal) = outcome else { return Some(Status::default()) };
+    if call.entries_outcome != Outcome::Error {
+        call.entries_outcome = refusal.code.into();
+    }
+    Some(call.disguise(refusal.clone()).into())
+}
+
+pub async fn find_missing(call: &mut Call, request: wire::FindMissingBlobsRequest) -> Result<Reply, Refusal> {
+    let cache = call.cache(&request.instance_name)?;
+    let digests = parse_all(call, request.digest_function, &request.blob_digests)?;
+    let mut present = cache.has_blobs(&digests, Touch::Promise).await?.into_iter();
+    let mut missing_blob_digests = request.blob_digests;
+    missing_blob_digests.retain(|_| present.next() != Some(true));
+    Ok(Reply::message(&wire::FindMissingBlobsResponse { missing_blob_digests }))
+}
+
+pub async fn batch_read(call: &mut Call, request: wire::BatchReadBlobsRequest) -> Result<Reply, Refusal> {
+    let cache = call.cache(&request.instance_name)?;
+    let digests = parse_all(call, request.digest_function, &request.digests)?;
+    check_batch(call, digests.iter().map(|digest| digest.size))?;
+    let zstd = request.acceptable_compressors.contains(&ZSTD);
+    let contents = cache.read_blobs(&digests, Encoding::zstd_if(zstd)).await?;
+    let answer = |(digest, content): (wire::Digest, Result<_, _>)| {
+        let status = status_of(call, &content);
+        call.bytes += if content.is_ok() { digest.size_bytes as u64 } else { 0 };
+        let data: bytes::Bytes = content.unwrap_or_default();
+        BlobRead {
+            digest: Some(digest),
+            compressor: if zstd && !data.is_empty() { ZSTD } else { IDENTITY },
+            data,
+            status,
+        }
+    };
+    let responses = request.digests.into_iter().zip(contents).map(answer).collect();
+    Ok(Reply::message(&wire::BatchReadBlobsResponse { responses }))
+}
+
+pub async fn batch_update(call: &mut Call, request: wire::BatchUpdateBlobsRequest) -> Result<Reply, Refusal> {
+    let cache = call.cache(&request.instance_name)?;
+    let function = DigestFunction::from_wire(request.digest_function)?;
+    check_count(request.requests.len())?;
+    // Clients fill a batch by the bytes that they send, so only a compressed entry can be larger than it looks.
+    let unpacked =
+        request.requests.iter().filter(|update| update.compressor == ZSTD).filter_map(|update| update.digest.as_ref());
+    check_batch(call, unpacked.map(|digest| digest.size_bytes.max(0) as u64 / 32))?;
+    let (mut blobs, mut responses) = (Vec::new(), Vec::new());
+    for update in request.requests {
+        let staged = stage(call, &cache, function, &update).await;
+        responses.push(BlobUpdated { digest: update.digest, status: status_of(call, &staged) });
+        blobs.extend(staged);
+        tokio::task::consume_budget().await;
+    }
+    let bytes = blobs.iter().map(|blob| blob.digest().size).sum();
+    // As the call's own status: Pants ignores those of the entries.
+    cache.put_blobs(blobs).await?;
+    call.bytes = bytes;
+    Ok(Reply::message(&wire::BatchUpdateBlobsResponse { responses }))
+}
+
+async fn stage(
+    call: &mut Call,
+    cache: &Cache,
+    function: DigestFunction,
+    update: &BlobUpdate,
+) -> Result<Staged, Refusal> {
+    let digest = Digest::from_wire(function, update.digest.as_ref())?;
+    call.digests.push(digest.hash);
+    if ![IDENTITY, ZSTD].contains(&update.compressor) {
+        return Err(Refusal::invalid("this compressor is not supported: use zstd or none"));
+    }
+    let mut upload = cache.upload(&[function], Some(digest.size), Encoding::zstd_if(update.compressor == ZSTD))?;
+    upload.push(update.data.clone()).await?;
+    Ok(upload.finish(Some(&digest)).await?)
+}

@@ -1,0 +1,28 @@
+//! Content on its way in and out, and its form at rest.
+
+pub(crate) mod format;
+mod reader;
+mod staging;
+mod upload;
+
+pub use self::{reader::Reader, staging::Staged, upload::Upload};
+pub(crate) use self::{
+    reader::Stored,
+    staging::{Body, StagedFile},
+};
+
+/// Content up to this size lives in the index: a file for each small blob is what makes caches slow.
+pub(crate) const SMALL_BYTES: u64 = 64 * 1024;
+
+/// How content travels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Encoding {
+    Plain,
+    Zstd,
+}
+
+impl Encoding {
+    pub fn zstd_if(compressed: bool) -> Self {
+        if compressed { Self::Zstd } else { Self::Plain }
+    }
+}

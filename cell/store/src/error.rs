@@ -1,0 +1,78 @@
+//! What can go wrong in the store, and how a client is told.
+
+use std::io;
+
+use cellgate_proto::{Digest, Refusal, status::bytes_in_words};
+use http::StatusCode;
+use tonic::Code;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the upload does not match its digest: it was declared as {declared}, and is {actual}")]
+    Mismatch { declared: String, actual: Digest },
+    #[error("the upload holds more than the {0} bytes that were declared or are allowed")]
+    Overlong(u64),
+    #[error("the upload is not valid zstd: {0}")]
+    BadZstd(String),
+    #[error("a blob of {} is larger than {limit}, which is {}", bytes_in_words(*size), bytes_in_words(*allowed))]
+    TooLarge { size: u64, limit: &'static str, allowed: u64 },
+    #[error("unfinished uploads fill {0}: try again when they are done")]
+    Crowded(&'static str),
+    #[error("the cell's disk is full: writes are refused until there is room, and reads go on")]
+    DiskFull,
+    #[error("the cell's disk failed: {0}")]
+    Disk(String),
+    #[error("the stored content is damaged, and counts as missing until it is uploaded again")]
+    Damaged,
+    #[error("the cell's object store is not available: {0}")]
+    Bucket(String),
+    #[error("the tenant's data was purged or moved during this call")]
+    Dropped,
+    #[error("the cell's store is closed just now")]
+    Closed,
+    /// The data folder cannot be used; the text says why.
+    #[error("{0}")]
+    Folder(String),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::DiskFull,
+            _ => Self::Disk(error.to_string()),
+        }
+    }
+}
+
+impl From<fjall::Error> for Error {
+    fn from(error: fjall::Error) -> Self {
+        match error {
+            fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error.into(),
+            fjall::Error::Poisoned => Self::Disk("a write to the index did not succeed".into()),
+            other => Self::Disk(format!("its index reports {other}")),
+        }
+    }
+}
+
+impl From<prost::DecodeError> for Error {
+    fn from(_: prost::DecodeError) -> Self {
+        Self::Disk("a record of its index is damaged".into())
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let message = error.to_string();
+        match error {
+            Error::Mismatch { .. } | Error::Overlong(_) | Error::BadZstd(_) => Refusal::invalid(message),
+            Error::TooLarge { .. } => Refusal::too_large(message),
+            Error::Crowded(_) => Refusal::exhausted(message),
+            Error::DiskFull => Refusal::exhausted(message).over_http(StatusCode::INSUFFICIENT_STORAGE),
+            Error::Damaged => Refusal::new(Code::DataLoss, message),
+            Error::Disk(_) | Error::Folder(_) => Refusal::internal(message),
+            Error::Bucket(_) | Error::Dropped | Error::Closed => Refusal::unavailable(message),
+        }
+    }
+}

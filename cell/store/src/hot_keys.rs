@@ -1,0 +1,172 @@
+//! Remembers which keys each account uses most, and loads them into memory when the account comes back.
+
+mod tally;
+
+use std::{
+    fs,
+    path::PathBuf,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    thread::Thread,
+    time::{Duration, SystemTime},
+};
+
+use cellgate_proto::{
+    AccountName, DigestFunction,
+    time::{self, DAY, HOUR, MINUTE, Millis},
+};
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+use self::tally::Tally;
+use crate::{Key, Result, Shared, Touch, key::Slot, space::Space};
+
+/// An account that was silent this long is warmed again.
+const PAUSE: Millis = 10 * MINUTE;
+const SAVE_EVERY: Millis = MINUTE;
+/// Keys noted for one account in a second; beyond that, the rest of the second is not counted.
+const NOTED_PER_ROUND: usize = 32_768;
+/// Counts of all accounts that wait to be saved.
+const UNSAVED: usize = 500_000;
+/// How many of its tenant's accounts stand in for one without a history.
+const STAND_INS: usize = 16;
+
+pub(crate) struct AccountUse {
+    space: Arc<Space>,
+    file_name: String,
+    active_at: AtomicU64,
+    wants_warming: AtomicBool,
+    noted: Mutex<Vec<Key>>,
+    /// With when they began.
+    counts: Mutex<(HashMap<Key, u16>, Millis)>,
+}
+
+#[derive(Default)]
+pub(crate) struct HotKeys {
+    accounts: Mutex<HashMap<(u32, AccountName), Arc<AccountUse>>>,
+    thread: OnceLock<Thread>,
+}
+
+impl HotKeys {
+    pub fn account(&self, space: &Arc<Space>, name: &AccountName) -> Arc<AccountUse> {
+        let new = || AccountUse {
+            space: space.clone(),
+            file_name: DigestFunction::Sha256.digest(name.as_str().as_bytes()).hash.hex(),
+            active_at: 0.into(),
+            wants_warming: false.into(),
+            noted: Mutex::default(),
+            counts: Mutex::default(),
+        };
+        self.accounts.lock().entry((space.number, name.clone())).or_insert_with(|| new().into()).clone()
+    }
+
+    /// All that the request path does.
+    pub fn note(&self, account: &AccountUse, keys: &[Key]) {
+        let now = time::now();
+        if now > account.active_at.swap(now, Relaxed) + PAUSE {
+            account.wants_warming.store(true, Relaxed);
+            self.thread.get().inspect(|thread| thread.unpark());
+        }
+        let mut noted = account.noted.lock();
+        if noted.len() < NOTED_PER_ROUND {
+            noted.extend_from_slice(keys);
+        }
+    }
+}
+
+impl AccountUse {
+    fn path(&self, shared: &Shared) -> PathBuf {
+        shared.folder.hot_keys_path(self.space.number).join(&self.file_name)
+    }
+
+    /// Says how many counts now wait to be saved.
+    fn count_noted(&self, shared: &Shared, must_save: bool, now: Millis) -> usize {
+        let (counts, since) = &mut *self.counts.lock();
+        if counts.is_empty() {
+            *since = now;
+        }
+        for key in std::mem::take(&mut *self.noted.lock()) {
+            let count = counts.entry(key).or_default();
+            *count = count.saturating_add(1);
+        }
+        if !counts.is_empty() && (must_save || now >= *since + SAVE_EVERY) {
+            let (path, counts) = (self.path(shared), std::mem::take(counts));
+            let mut tally = Tally::new(now);
+            tally.add_file(&path);
+            tally.add_today(counts);
+            if let Some(Err(error)) = (!self.space.is_dropped()).then(|| tally.save(&path)) {
+                tracing::debug!("hot keys were not saved: {error}");
+            }
+        }
+        counts.len()
+    }
+
+    fn warm(&self, shared: &Shared, now: Millis) -> Result<()> {
+        let mut tally = Tally::new(now);
+        tally.add_file(&self.path(shared));
+        if tally.is_empty() {
+            let mut others = files_by_age(shared.folder.hot_keys_path(self.space.number));
+            others.sort();
+            others.iter().take(STAND_INS).for_each(|(_, path)| tally.add_file(path));
+        }
+        let mut keys: Vec<Key> = tally.most_used().into_iter().map(|(key, _)| key).collect();
+        // In the index's order, so that neighbours share a read.
+        keys.sort_unstable();
+        for keys in keys.chunks(1024).take_while(|_| !shared.closing.load(Relaxed)) {
+            shared.with_index(|index| {
+                keys.iter().try_for_each(|key| {
+                    let slot = Slot { space: self.space.number, key: *key };
+                    if shared.find_in_memory(&self.space, *key, Touch::None, now).is_none() {
+                        shared.find_on_disk(index, slot, Touch::None, 0, now)?;
+                    }
+                    Ok(())
+                })
+            })?;
+            shared.metrics.warmed.increment(keys.len() as u64);
+        }
+        Ok(())
+    }
+}
+
+fn files_by_age(folder: PathBuf) -> Vec<(Duration, PathBuf)> {
+    let age = |file: fs::DirEntry| {
+        Some((SystemTime::now().duration_since(file.metadata().ok()?.modified().ok()?).ok()?, file.path()))
+    };
+    fs::read_dir(folder).into_iter().flatten().flatten().filter_map(age).collect()
+}
+
+pub(crate) fn run(shared: &Shared) {
+    let hot_keys = &shared.hot_keys;
+    hot_keys.thread.get_or_init(std::thread::current);
+    let (mut unsaved, mut tidied_at) = (0, 0);
+    loop {
+        let (is_closing, now) = (shared.closing.load(Relaxed), time::now());
+        let accounts: Vec<_> = hot_keys.accounts.lock().values().cloned().collect();
+        for account in accounts.iter().filter(|account| account.wants_warming.swap(false, Relaxed)) {
+            account.warm(shared, now).unwrap_or_else(|error| tracing::debug!("hot keys were not loaded: {error}"));
+        }
+        let must_save = is_closing || unsaved > UNSAVED;
+        unsaved = accounts.into_iter().map(|account| account.count_noted(shared, must_save, now)).sum();
+        if is_closing {
+            return;
+        }
+        hot_keys
+            .accounts
+            .lock()
+            .retain(|_, account| Arc::strong_count(account) > 1 || now < account.active_at.load(Relaxed) + PAUSE);
+        if now >= tidied_at + HOUR {
+            tidied_at = now;
+            let files = shared
+                .spaces
+                .live()
+                .into_iter()
+                .flat_map(|space| files_by_age(shared.folder.hot_keys_path(space.number)));
+            files
+                .filter(|(age, _)| *age > Duration::from_millis(tally::DAYS as u64 * DAY))
+                .for_each(|(_, path)| drop(fs::remove_file(path)));
+        }
+        std::thread::park_timeout(Duration::from_secs(1));
+    }
+}

@@ -1,0 +1,158 @@
+//! The embedded database, and the records in it. Every call here may block.
+
+use std::ops::Bound;
+
+use bytes::Bytes;
+use cellgate_proto::{Hash, MIB, v1::Entry};
+use fjall::{
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions,
+    config::{CompressionPolicy, PartitioningPolicy, PinningPolicy},
+};
+use prost::Message;
+
+use crate::{Folder, Key, Result, key::Slot};
+
+#[derive(Clone)]
+pub struct Index {
+    pub database: Database,
+    /// Slot → `Entry`
+    pub entries: Keyspace,
+    /// Hash → `Content`
+    pub contents: Keyspace,
+    /// Hash → content that is too small for a file of its own
+    pub small: Keyspace,
+    /// Everything else, by `Note`.
+    pub notes: Keyspace,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Content {
+    /// How many entries point to it.
+    #[prost(uint32, tag = 1)]
+    pub holders: u32,
+    /// Its length on this disk; zero if it is damaged, or in the bucket only.
+    #[prost(uint64, tag = 2)]
+    pub stored_bytes: u64,
+    #[prost(bool, tag = 3)]
+    pub in_file: bool,
+    #[prost(bool, tag = 4)]
+    pub in_bucket: bool,
+    /// Its place among `Note::Spare`, if it is both here and in the bucket.
+    #[prost(uint64, tag = 5)]
+    pub spare_since: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct SpaceRecord {
+    #[prost(string, tag = 1)]
+    pub tenant: String,
+    #[prost(uint64, tag = 2)]
+    pub purge_mark: u64,
+    /// Its entries are being deleted.
+    #[prost(bool, tag = 3)]
+    pub dropped: bool,
+    #[prost(uint64, tag = 4)]
+    pub used_bytes: u64,
+    #[prost(uint64, tag = 5)]
+    pub entries: u64,
+}
+
+/// The first byte of a key in `notes`, and what follows it.
+#[derive(Clone, Copy)]
+pub enum Note {
+    /// Nothing → the bytes stored, in all
+    Total = 0,
+    /// A space's number → `SpaceRecord`
+    Space = 1,
+    /// Hash of a file that is about to appear or go. After a crash it stays only if the index wants it.
+    Doubt = 2,
+    /// Hash of damaged content
+    Damaged = 3,
+    /// Nothing → the bucket that the folder is tied to
+    Bucket = 4,
+    /// A tick → a slot or a hash whose change the bucket has yet to get
+    Outbox = 5,
+    /// A tick → the hash of content that may leave the disk
+    Spare = 6,
+}
+
+impl Note {
+    pub fn key(self, rest: &[u8]) -> Vec<u8> {
+        [&[self as u8], rest].concat()
+    }
+}
+
+pub fn hash_bytes(hash: &Hash) -> [u8; Key::BYTES] {
+    Key::blob(*hash).to_bytes()
+}
+
+pub fn hash_from(bytes: &[u8]) -> Option<Hash> {
+    Key::from_bytes(bytes).map(|key| key.hash)
+}
+
+impl Index {
+    pub fn open(folder: &Folder) -> Result<Self> {
+        let database = Database::builder(folder.path().join("index"))
+            .cache_size(96 * MIB)
+            .max_journaling_size(128 * MIB)
+            // Content is compressed already, and the rest is mostly hashes.
+            .journal_compression(CompressionType::None)
+            .worker_threads(2)
+            .open()?;
+        let options = |memtable_mib: u64| {
+            KeyspaceCreateOptions::default()
+                .max_memtable_size(memtable_mib * MIB)
+                .data_block_compression_policy(CompressionPolicy::all(CompressionType::None))
+                // About two bytes an entry, for which a miss reads nothing and a hit one block.
+                .filter_block_pinning_policy(PinningPolicy::all(true))
+                .index_block_pinning_policy(PinningPolicy::all(true))
+                .filter_block_partitioning_policy(PartitioningPolicy::all(false))
+                .index_block_partitioning_policy(PartitioningPolicy::all(false))
+        };
+        let separated = KvSeparationOptions::default().compression(CompressionType::None).separation_threshold(512);
+        Ok(Self {
+            entries: database.keyspace("entries", || options(16))?,
+            contents: database.keyspace("contents", || options(16))?,
+            small: database.keyspace("small", || options(32).with_kv_separation(Some(separated)))?,
+            notes: database.keyspace("notes", || options(4))?,
+            database,
+        })
+    }
+
+    pub fn entry(&self, slot: Slot) -> Result<Option<Entry>> {
+        Ok(self.entries.get(slot.to_bytes())?.map(|value| Entry::decode(&*value)).transpose()?)
+    }
+
+    pub fn content(&self, hash: &Hash) -> Result<Option<Content>> {
+        Ok(self.contents.get(hash_bytes(hash))?.map(|value| Content::decode(&*value)).transpose()?)
+    }
+
+    pub fn small_content(&self, hash: &Hash) -> Result<Option<Bytes>> {
+        Ok(self.small.get(hash_bytes(hash))?.map(Bytes::from))
+    }
+
+    /// A space's entries in key order, from just after `after`.
+    pub fn scan(&self, space: u32, after: Option<Key>) -> impl Iterator<Item = Result<(Key, Entry)>> + use<> {
+        let start = after.map_or(space.to_be_bytes().to_vec(), |key| Slot { space, key }.to_bytes().to_vec());
+        let end = (space + 1).to_be_bytes().to_vec();
+        self.entries.range((Bound::Excluded(start), Bound::Excluded(end))).filter_map(|item| match item.into_inner() {
+            Ok((key, value)) => {
+                let key = Slot::from_bytes(&key)?.key;
+                Some(Entry::decode(&*value).map(|entry| (key, entry)).map_err(Into::into))
+            }
+            Err(error) => Some(Err(error.into())),
+        })
+    }
+
+    /// The notes of one kind from `from` on, each without its first byte.
+    pub fn notes(&self, kind: Note, from: &[u8]) -> impl Iterator<Item = Result<(Bytes, Bytes)>> + use<> {
+        self.notes.range(kind.key(from)..vec![kind as u8 + 1]).map(|item| {
+            let (key, value) = item.into_inner()?;
+            Ok((Bytes::from(key).slice(1..), value.into()))
+        })
+    }
+}
+
+pub fn number_from(bytes: &[u8]) -> u64 {
+    bytes.iter().take(8).fold(0, |number, byte| number << 8 | u64::from(*byte))
+}

@@ -1,0 +1,239 @@
+//! A cell's disk store: entries for each tenant, over content that is stored once.
+//!
+//! One thread makes every change (`writer`), so budgets and reference counts need no locks and concurrent writes share
+//! a commit. Reads go through memory first (`recent`). docs/storage.md describes the files.
+
+mod archive;
+mod content;
+mod error;
+mod folder;
+pub mod fsck;
+mod hot_keys;
+mod index;
+mod key;
+mod lookup;
+mod recent;
+mod space;
+mod tenant;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        mpsc,
+    },
+    thread::JoinHandle,
+};
+
+use bytes::Bytes;
+use cellgate_proto::{Hash, MIB, TenantName, token::Verified, v1::Tenant};
+use foldhash::HashSet;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
+
+pub use self::{
+    archive::Bucket,
+    content::{Encoding, Reader, Staged, Upload},
+    error::{Error, Result},
+    folder::Folder,
+    key::{Key, Kind},
+    recent::{Found, PROMISE, Touch},
+    space::{Change, Usage},
+    tenant::{Origin, TenantStore},
+};
+use self::{
+    hot_keys::HotKeys,
+    index::Index,
+    recent::Recent,
+    space::Spaces,
+    writer::{Op, Writer},
+};
+
+/// Small content in memory, in the encoding that it was asked for.
+const CONTENT_CACHE_BYTES: u64 = 128 * MIB;
+/// Writes that wait for the writer; further ones wait for a place.
+const QUEUED_WRITES: usize = 4096;
+
+#[derive(Clone)]
+struct ByLength;
+
+impl quick_cache::Weighter<(Hash, Encoding), Bytes> for ByLength {
+    fn weight(&self, _: &(Hash, Encoding), content: &Bytes) -> u64 {
+        content.len() as u64 + 128
+    }
+}
+
+struct Shared {
+    folder: Arc<Folder>,
+    /// `None` while it is being reopened after a failed write.
+    index: RwLock<Option<Index>>,
+    spaces: Spaces,
+    recent: Recent,
+    contents: quick_cache::sync::Cache<(Hash, Encoding), Bytes, ByLength>,
+    /// Content that failed its checksum. Entries that point to it count as missing until an upload heals it.
+    damaged: RwLock<HashSet<Hash>>,
+    any_damaged: AtomicBool,
+    hot_keys: HotKeys,
+    archive: Option<archive::Archive>,
+    ops: mpsc::Sender<Op>,
+    places: Arc<Semaphore>,
+    /// What content and entries take on this disk.
+    stored_bytes: AtomicU64,
+    /// What unfinished uploads take on this disk.
+    staged_bytes: AtomicU64,
+    capacity_bytes: AtomicU64,
+    /// Why writes are refused just now.
+    trouble: RwLock<Option<Error>>,
+    closing: AtomicBool,
+    metrics: Metrics,
+}
+
+struct Metrics {
+    index_reads: metrics::Counter,
+    damaged: metrics::Counter,
+    warmed: metrics::Counter,
+}
+
+pub struct Store {
+    shared: Arc<Shared>,
+    default_capacity: u64,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+pub struct Disk {
+    pub stored_bytes: u64,
+    pub capacity_bytes: u64,
+    pub free_bytes: u64,
+    pub trouble: Option<String>,
+}
+
+impl Store {
+    /// Blocks. With a `bucket` and a new folder, it first restores the index from the bucket.
+    pub fn open(folder: Arc<Folder>, bucket: Option<Box<dyn Bucket>>) -> Result<Self> {
+        let (ops, queue) = mpsc::channel();
+        let cell = folder.cell().to_string();
+        let shared = Arc::new(Shared {
+            index: RwLock::new(Some(Index::open(&folder)?)),
+            spaces: Spaces::default(),
+            recent: Recent::default(),
+            contents: quick_cache::sync::Cache::with_weighter(100_000, CONTENT_CACHE_BYTES, ByLength),
+            damaged: RwLock::default(),
+            any_damaged: false.into(),
+            hot_keys: HotKeys::default(),
+            archive: bucket.map(archive::Archive::new),
+            ops,
+            places: Arc::new(Semaphore::new(QUEUED_WRITES)),
+            stored_bytes: 0.into(),
+            staged_bytes: 0.into(),
+            capacity_bytes: u64::MAX.into(),
+            trouble: RwLock::default(),
+            closing: false.into(),
+            metrics: Metrics {
+                index_reads: metrics::counter!("cellgate_cell_index_reads_total", "cell" => cell.clone()),
+                damaged: metrics::counter!("cellgate_cell_damaged_total", "cell" => cell.clone()),
+                warmed: metrics::counter!("cellgate_cell_warmed_keys_total", "cell" => cell),
+            },
+            folder,
+        });
+        shared.folder.clear_staging()?;
+        let mut writer = Writer::recover(shared.clone())?;
+        archive::attach(&shared, &mut writer)?;
+        // A disk that others have filled is no reason to evict.
+        let stored = shared.stored_bytes.load(Relaxed);
+        let default_capacity = ((stored + shared.folder.free_bytes()) / 10 * 8).max(stored + 16 * MIB);
+
+        let spawn =
+            |name: &str, work: Box<dyn FnOnce() + Send>| std::thread::Builder::new().name(name.into()).spawn(work);
+        let (for_keys, for_archive) = (shared.clone(), shared.clone());
+        // In the order in which they must end.
+        let mut threads = vec![spawn("hot-keys", Box::new(move || hot_keys::run(&for_keys)))?];
+        if shared.archive.is_some() {
+            threads.push(spawn("archive", Box::new(move || archive::run(&for_archive)))?);
+        }
+        threads.push(spawn("writer", Box::new(move || writer.run(&queue)))?);
+        Ok(Self { shared, default_capacity, threads: threads.into() })
+    }
+
+    pub fn folder(&self) -> &Folder {
+        &self.shared.folder
+    }
+
+    /// The only way to a tenant's data. `record` is the token's tenant, as topology has it.
+    pub fn tenant(&self, token: &Verified, record: &Tenant) -> TenantStore {
+        TenantStore::new(&self.shared, self.shared.spaces.open(token.tenant(), record), token, record)
+    }
+
+    /// Applies the cell's capacity, zero for the default, and each tenant's budget, expiry and purge.
+    pub fn configure<'a>(&self, capacity_bytes: u64, tenants: impl Iterator<Item = &'a Tenant>) {
+        self.shared
+            .capacity_bytes
+            .store(if capacity_bytes == 0 { self.default_capacity } else { capacity_bytes }, Relaxed);
+        tenants.for_each(|record| self.shared.spaces.configure(record));
+        self.shared.send(Op::Tend);
+    }
+
+    /// Frees everything of a tenant that has left this cell.
+    pub fn release(&self, tenant: &TenantName) {
+        self.shared.spaces.drop_named(tenant.as_str());
+        self.shared.send(Op::Tend);
+    }
+
+    pub fn usage(&self, tenant: &TenantName) -> Usage {
+        self.shared.spaces.usage(tenant)
+    }
+
+    pub fn disk(&self) -> Disk {
+        let shared = &self.shared;
+        let bucket_trouble = || shared.archive.as_ref()?.trouble();
+        Disk {
+            stored_bytes: shared.stored_bytes.load(Relaxed) + shared.staged_bytes.load(Relaxed),
+            capacity_bytes: shared.capacity_bytes.load(Relaxed),
+            free_bytes: shared.folder.free_bytes(),
+            trouble: shared.trouble.read().clone().or_else(bucket_trouble).map(|error| error.to_string()),
+        }
+    }
+
+    /// Blocks until what is only in memory is saved.
+    pub fn close(&self) {
+        self.shared.closing.store(true, Relaxed);
+        let mut threads = self.threads.lock().drain(..).collect::<Vec<_>>().into_iter().peekable();
+        while let Some(thread) = threads.next() {
+            if threads.peek().is_none() {
+                self.shared.send(Op::Close);
+            }
+            thread.thread().unpark();
+            let _ = thread.join();
+        }
+        self.shared.index.write().take();
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Shared {
+    /// After the store is closed nothing is sent, which a waiting caller learns from its dropped reply.
+    fn send(&self, op: Op) {
+        let _ = self.ops.send(op);
+    }
+
+    /// Blocks.
+    fn with_index<T>(&self, read: impl FnOnce(&Index) -> Result<T>) -> Result<T> {
+        read(self.index.read_recursive().as_ref().ok_or(Error::Closed)?)
+    }
+
+    fn check_writable(&self) -> Result<()> {
+        self.trouble.read().clone().map_or(Ok(()), Err)
+    }
+}
+
+/// Runs disk work off the threads that serve calls.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Closed)?
+}

@@ -1,0 +1,224 @@
+//! Entries in memory, with their latest use.
+//!
+//! Telling a client "present" and choosing an entry for eviction both happen under the entry's shard lock, so neither
+//! can overtake the other.
+
+use std::sync::Arc;
+
+use cellgate_proto::{
+    DigestFunction, Hash,
+    time::{DAY, HOUR, MINUTE, Millis},
+    v1::{Entry, Value},
+};
+use foldhash::{HashMap, HashSet};
+use parking_lot::{Mutex, MutexGuard};
+use quick_cache::unsync::Cache;
+
+use crate::{Key, key::Slot};
+
+/// How long Bazel trusts an answer of "present".
+pub const PROMISE: Millis = 3 * HOUR;
+/// An entry in constant use is written this often, so the times on disk may be this much too old.
+const SAVE_EVERY: Millis = 10 * MINUTE;
+/// A removal is remembered for as long as a cell that missed it may come back with the old value.
+const REMOVAL_KEPT: Millis = 7 * DAY;
+const ENTRIES: usize = 1 << 20;
+const SHARDS: usize = 256;
+/// Beyond this many in a shard, use stays in memory until the writer has caught up.
+const UNSAVED_PER_SHARD: usize = 1024;
+
+/// What a look-up does to the entries that it finds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Touch {
+    None,
+    Use,
+    /// The client is told that they are present.
+    Promise,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Use {
+    pub used_at: Millis,
+    pub promised_at: Millis,
+    pub uses: u32,
+}
+
+impl Use {
+    pub fn of(entry: &Entry) -> Self {
+        Self { used_at: entry.used_at, promised_at: entry.promised_at, uses: entry.uses }
+    }
+
+    pub fn max(self, other: Self) -> Self {
+        Self {
+            used_at: self.used_at.max(other.used_at),
+            promised_at: self.promised_at.max(other.promised_at),
+            uses: self.uses.max(other.uses),
+        }
+    }
+
+    pub fn add_to(self, entry: &mut Entry) {
+        Self { used_at: entry.used_at, promised_at: entry.promised_at, uses: entry.uses } = self.max(Self::of(entry));
+    }
+
+    pub fn is_promised(&self, now: Millis) -> bool {
+        self.promised_at != 0 && now < self.promised_at + PROMISE + SAVE_EVERY
+    }
+
+    pub fn has_expired(&self, is_removal: bool, ttl: Millis, now: Millis) -> bool {
+        let ttl = if is_removal { REMOVAL_KEPT } else { ttl };
+        ttl != 0 && now >= self.used_at + ttl && !self.is_promised(now)
+    }
+}
+
+/// An entry that is present.
+#[derive(Clone, Debug)]
+pub struct Found {
+    pub size: u64,
+    /// Absent for a blob.
+    pub value: Option<Arc<Value>>,
+    pub(crate) content: Hash,
+}
+
+impl Found {
+    /// `None` for the note of a removal.
+    pub fn of(key: &Key, entry: &Entry) -> Option<Self> {
+        let content = content_of(key, entry.value.as_ref())?;
+        Some(Self { size: entry.size, value: entry.value.clone().map(Arc::new), content })
+    }
+
+    /// What a value's bytes hash to.
+    pub fn content_hash(&self) -> Hash {
+        self.content
+    }
+}
+
+/// The content that an entry holds; none if it notes a removal.
+pub(crate) fn content_of(key: &Key, value: Option<&Value>) -> Option<Hash> {
+    match value {
+        None => Some(key.hash),
+        Some(value) => Some(Hash { function: DigestFunction::Sha256, bytes: value.sha256.as_ref().try_into().ok()? }),
+    }
+}
+
+#[derive(Clone)]
+struct Held {
+    size: u64,
+    value: Option<Arc<Value>>,
+    latest: Use,
+    saved_at: Millis,
+    promise_saved: bool,
+}
+
+pub(crate) struct Shard {
+    held: Cache<Slot, Held>,
+    unsaved: HashMap<Slot, Use>,
+    /// Evicted by a commit that is still under way.
+    leaving: HashSet<Slot>,
+    /// Raised by every change, so that a reader notices if what it got from disk is outdated.
+    pub changes: u64,
+}
+
+impl Shard {
+    /// `None` if only the disk can tell.
+    pub fn find(&mut self, slot: Slot, touch: Touch, ttl: Millis, now: Millis) -> Option<Option<Found>> {
+        if !self.leaving.is_empty() && self.leaving.contains(&slot) {
+            return Some(None);
+        }
+        let mut held = self.held.get_mut(&slot)?;
+        let content = content_of(&slot.key, held.value.as_deref());
+        let Some(content) = content.filter(|_| !held.latest.has_expired(false, ttl, now)) else { return Some(None) };
+        if touch != Touch::None {
+            held.latest.used_at = now;
+            held.latest.uses = held.latest.uses.saturating_add(1);
+            let promises = touch == Touch::Promise;
+            if promises {
+                held.latest.promised_at = now;
+            }
+            let save_every = if ttl == 0 { SAVE_EVERY } else { SAVE_EVERY.min(ttl / 4) };
+            let is_due = now >= held.saved_at + save_every || (promises && !held.promise_saved);
+            if is_due && self.unsaved.len() < UNSAVED_PER_SHARD {
+                self.unsaved.insert(slot, held.latest);
+                (held.saved_at, held.promise_saved) = (now, promises);
+            }
+        }
+        Some(Some(Found { size: held.size, value: held.value.clone(), content }))
+    }
+
+    pub fn latest_use(&self, slot: &Slot) -> Use {
+        let unsaved = self.unsaved.get(slot).copied().unwrap_or_default();
+        self.held.peek(slot).map_or(unsaved, |held| held.latest.max(unsaved))
+    }
+
+    /// `entry` is what the disk holds.
+    pub fn hold(&mut self, slot: Slot, entry: &Entry) {
+        // A copy of the hash, or it would pin the buffer that it was decoded from.
+        let value =
+            entry.value.as_ref().map(|value| Arc::new(Value { sha256: value.sha256.to_vec().into(), ..*value }));
+        let latest = self.latest_use(&slot).max(Use::of(entry));
+        let promise_saved = entry.promised_at == entry.used_at;
+        self.held.insert(slot, Held { size: entry.size, value, latest, saved_at: entry.used_at, promise_saved });
+    }
+
+    /// Hides an entry from this moment, ahead of the commit that removes it.
+    pub fn mark_leaving(&mut self, slot: Slot) {
+        self.leaving.insert(slot);
+    }
+
+    /// After a commit, or with `None` after a failed one too.
+    pub fn settle(&mut self, slot: Slot, entry: Option<&Entry>) {
+        self.changes += 1;
+        if self.leaving.remove(&slot) || entry.is_none() {
+            self.held.remove(&slot);
+        }
+        if let Some(entry) = entry {
+            self.hold(slot, entry);
+        }
+    }
+}
+
+pub(crate) struct Recent(Box<[Mutex<Shard>]>);
+
+impl Default for Recent {
+    fn default() -> Self {
+        let shard = || Shard {
+            held: Cache::new(ENTRIES / SHARDS),
+            unsaved: HashMap::default(),
+            leaving: HashSet::default(),
+            changes: 0,
+        };
+        Self((0..SHARDS).map(|_| shard().into()).collect())
+    }
+}
+
+impl Recent {
+    pub fn shard(&self, slot: &Slot) -> MutexGuard<'_, Shard> {
+        // Test clients send action digests that differ at one end only.
+        self.0[usize::from(slot.key.hash.bytes[0] ^ slot.key.hash.bytes[31]) % SHARDS].lock()
+    }
+
+    /// Takes up to about `most` uses that are due to be written.
+    pub fn take_unsaved(&self, most: usize) -> Vec<(Slot, Use)> {
+        let mut taken = Vec::new();
+        for shard in &self.0 {
+            taken.extend(shard.lock().unsaved.extract_if(|_, _| true).take(most.div_ceil(SHARDS)));
+        }
+        taken
+    }
+
+    /// Makes all use that is newer than the disk's due, so that a restart keeps the order of eviction.
+    pub fn make_all_due(&self) {
+        for shard in &self.0 {
+            let Shard { held, unsaved, .. } = &mut *shard.lock();
+            let newer = held.iter().filter(|(_, held)| held.latest.used_at > held.saved_at);
+            unsaved.extend(newer.map(|(slot, held)| (*slot, held.latest)));
+        }
+    }
+
+    pub fn forget_entries(&self) {
+        for shard in &self.0 {
+            let mut shard = shard.lock();
+            shard.changes += 1;
+            shard.held.clear();
+        }
+    }
+}

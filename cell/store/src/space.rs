@@ -1,0 +1,232 @@
+//! Each tenant's share of the store.
+//!
+//! Entries are keyed by a space's number, not by the tenant's name. So a purge takes effect at once, by giving the
+//! name a new number, and the old entries are deleted at leisure.
+
+use std::sync::{
+    Arc, OnceLock,
+    atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
+};
+
+use cellgate_proto::{
+    TenantName,
+    time::Millis,
+    v1::{Entry, EvictionPolicy, Tenant},
+};
+use foldhash::HashMap;
+use parking_lot::RwLock;
+use tokio::sync::broadcast;
+
+use crate::{Key, index::SpaceRecord};
+
+/// Commits that a follower may be behind before it has to start over.
+const FEED_COMMITS: usize = 8192;
+
+/// The entries of one tenant that one commit wrote.
+#[derive(Debug)]
+pub struct Change {
+    /// Counts the commits that changed content, since the cell started. One that only notes use repeats the last.
+    pub position: u64,
+    pub entries: Vec<(Key, Entry)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Usage {
+    /// With unfinished uploads.
+    pub used_bytes: u64,
+    pub entries: u64,
+    pub evictions: u64,
+    /// Evictions of entries that were promised.
+    pub broken_promises: u64,
+    /// Data from before a purge or a move is still being deleted.
+    pub clearing: bool,
+    /// The purge that what is held comes after; the highest there is if nothing is held.
+    pub purge_mark: u64,
+    /// The `Change::position` of the latest commit.
+    pub position: u64,
+}
+
+pub(crate) struct Space {
+    pub number: u32,
+    pub tenant: TenantName,
+    pub purge_mark: u64,
+    pub dropped: AtomicBool,
+    budget_bytes: AtomicU64,
+    ttl: AtomicU64,
+    policy: AtomicU32,
+    pub used_bytes: AtomicU64,
+    pub entries: AtomicU64,
+    /// Of unfinished uploads.
+    pub staged_bytes: AtomicU64,
+    pub evictions: AtomicU64,
+    pub broken_promises: AtomicU64,
+    pub position: AtomicU64,
+    pub feed: OnceLock<broadcast::Sender<Arc<Change>>>,
+}
+
+impl Space {
+    fn new(number: u32, tenant: TenantName, purge_mark: u64) -> Self {
+        Self {
+            number,
+            tenant,
+            purge_mark,
+            dropped: false.into(),
+            budget_bytes: u64::MAX.into(),
+            ttl: 0.into(),
+            policy: 0.into(),
+            used_bytes: 0.into(),
+            entries: 0.into(),
+            staged_bytes: 0.into(),
+            evictions: 0.into(),
+            broken_promises: 0.into(),
+            position: 1.into(),
+            feed: OnceLock::new(),
+        }
+    }
+
+    fn configure(&self, record: &Tenant) {
+        self.budget_bytes.store(if record.budget_bytes == 0 { u64::MAX } else { record.budget_bytes }, Relaxed);
+        self.ttl.store(record.ttl_millis, Relaxed);
+        self.policy.store(record.eviction_policy as u32, Relaxed);
+    }
+
+    pub fn budget_bytes(&self) -> u64 {
+        self.budget_bytes.load(Relaxed)
+    }
+
+    /// Zero: entries never expire.
+    pub fn ttl(&self) -> Millis {
+        self.ttl.load(Relaxed)
+    }
+
+    pub fn policy(&self) -> EvictionPolicy {
+        EvictionPolicy::try_from(self.policy.load(Relaxed) as i32).unwrap_or_default()
+    }
+
+    pub fn is_dropped(&self) -> bool {
+        self.dropped.load(Relaxed)
+    }
+
+    pub fn subscribe(&self) -> broadcast::Receiver<Arc<Change>> {
+        self.feed.get_or_init(|| broadcast::Sender::new(FEED_COMMITS)).subscribe()
+    }
+
+    pub fn record(&self) -> SpaceRecord {
+        SpaceRecord {
+            tenant: self.tenant.to_string(),
+            purge_mark: self.purge_mark,
+            dropped: self.is_dropped(),
+            used_bytes: self.used_bytes.load(Relaxed),
+            entries: self.entries.load(Relaxed),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Tables {
+    live: HashMap<TenantName, Arc<Space>>,
+    dropped: Vec<Arc<Space>>,
+    by_number: HashMap<u32, Arc<Space>>,
+    last_number: u32,
+}
+
+impl Tables {
+    fn drop_named(&mut self, tenant: &str) {
+        if let Some(space) = self.live.remove(tenant) {
+            space.dropped.store(true, Relaxed);
+            self.dropped.push(space);
+        }
+    }
+
+    fn add(&mut self, space: Space) -> Arc<Space> {
+        let space = Arc::new(space);
+        self.drop_named(space.tenant.as_str());
+        self.last_number = self.last_number.max(space.number);
+        self.by_number.insert(space.number, space.clone());
+        self.live.insert(space.tenant.clone(), space.clone());
+        space
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Spaces(RwLock<Tables>);
+
+impl Spaces {
+    /// Takes a saved space into use, or resets one in use to what was saved. Call it in the order of the numbers.
+    pub fn load(&self, number: u32, record: &SpaceRecord) -> Option<Arc<Space>> {
+        let mut tables = self.0.write();
+        let space = match tables.by_number.get(&number) {
+            Some(space) => space.clone(),
+            None => {
+                let space = tables.add(Space::new(number, record.tenant.parse().ok()?, record.purge_mark));
+                if record.dropped {
+                    tables.drop_named(&record.tenant);
+                }
+                space
+            }
+        };
+        space.used_bytes.store(record.used_bytes, Relaxed);
+        space.entries.store(record.entries, Relaxed);
+        Some(space)
+    }
+
+    pub fn open(&self, tenant: &TenantName, record: &Tenant) -> Arc<Space> {
+        let current =
+            |tables: &Tables| tables.live.get(tenant).filter(|space| space.purge_mark >= record.purge_mark).cloned();
+        if let Some(space) = current(&self.0.read()) {
+            return space;
+        }
+        let mut tables = self.0.write();
+        current(&tables).unwrap_or_else(|| {
+            let space = Space::new(tables.last_number + 1, tenant.clone(), record.purge_mark);
+            space.configure(record);
+            tables.add(space)
+        })
+    }
+
+    pub fn configure(&self, record: &Tenant) {
+        let mut tables = self.0.write();
+        match tables.live.get(record.name.as_str()) {
+            Some(space) if space.purge_mark < record.purge_mark => tables.drop_named(&record.name),
+            Some(space) => space.configure(record),
+            None => {}
+        }
+    }
+
+    pub fn drop_named(&self, tenant: &str) {
+        self.0.write().drop_named(tenant);
+    }
+
+    /// Once a dropped space is empty.
+    pub fn forget(&self, number: u32) {
+        let mut tables = self.0.write();
+        tables.by_number.remove(&number);
+        tables.dropped.retain(|space| space.number != number);
+    }
+
+    pub fn numbered(&self, number: u32) -> Option<Arc<Space>> {
+        self.0.read().by_number.get(&number).cloned()
+    }
+
+    pub fn live(&self) -> Vec<Arc<Space>> {
+        self.0.read().live.values().cloned().collect()
+    }
+
+    pub fn dropped(&self) -> Vec<Arc<Space>> {
+        self.0.read().dropped.clone()
+    }
+
+    pub fn usage(&self, tenant: &TenantName) -> Usage {
+        let tables = self.0.read();
+        let clearing = tables.dropped.iter().any(|space| space.tenant == *tenant);
+        tables.live.get(tenant).map_or(Usage { clearing, purge_mark: u64::MAX, ..Usage::default() }, |space| Usage {
+            used_bytes: space.used_bytes.load(Relaxed) + space.staged_bytes.load(Relaxed),
+            entries: space.entries.load(Relaxed),
+            evictions: space.evictions.load(Relaxed),
+            broken_promises: space.broken_promises.load(Relaxed),
+            clearing,
+            purge_mark: space.purge_mark,
+            position: space.position.load(Relaxed),
+        })
+    }
+}

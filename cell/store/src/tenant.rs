@@ -1,0 +1,246 @@
+//! One tenant's view of the store.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use bytes::Bytes;
+use cellgate_proto::{
+    AccountName, DigestFunction, TenantName, time,
+    token::Verified,
+    v1::{Entry, Tenant, Value},
+};
+use tokio::sync::{broadcast, oneshot};
+
+use crate::{
+    Change, Encoding, Error, Found, Key, Reader, Result, Shared, Staged, Touch, Upload, blocking,
+    hot_keys::AccountUse,
+    key::Slot,
+    recent::{Use, content_of},
+    space::Space,
+    writer::{Op, Write},
+};
+
+/// What is noted of a write, beside its account.
+#[derive(Clone, Debug, Default)]
+pub struct Origin {
+    /// The build target that it belongs to.
+    pub target: String,
+    /// See `Value::opaque`.
+    pub opaque: bool,
+}
+
+/// Made only from a verified token, and good for that token's tenant alone.
+#[derive(Clone)]
+pub struct TenantStore {
+    shared: Arc<Shared>,
+    space: Arc<Space>,
+    account: AccountName,
+    account_use: Option<Arc<AccountUse>>,
+    generation: u64,
+}
+
+impl TenantStore {
+    pub(crate) fn new(shared: &Arc<Shared>, space: Arc<Space>, token: &Verified, record: &Tenant) -> Self {
+        // What another cell asks for says nothing about an account's next build.
+        let is_client = token.claims().holder == 0;
+        Self {
+            account_use: is_client.then(|| shared.hot_keys.account(&space, token.account())),
+            shared: shared.clone(),
+            space,
+            account: token.account().clone(),
+            generation: record.placed().generation,
+        }
+    }
+
+    pub fn name(&self) -> &TenantName {
+        &self.space.tenant
+    }
+
+    /// Differs between tenants, and before and after a purge, so it can key what is remembered of this data.
+    pub fn space_number(&self) -> u32 {
+        self.space.number
+    }
+
+    /// Whether a purge or a move has ended what this handle reaches.
+    pub fn is_dropped(&self) -> bool {
+        self.space.is_dropped()
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.space.used_bytes.load(Relaxed)
+    }
+
+    /// How many more bytes unfinished uploads may hold.
+    pub fn staging_room(&self) -> u64 {
+        self.space.budget_bytes().saturating_sub(self.space.staged_bytes.load(Relaxed))
+    }
+
+    fn check_live(&self) -> Result<()> {
+        if self.space.is_dropped() { Err(Error::Dropped) } else { Ok(()) }
+    }
+
+    /// Loads the account's hot keys in the background, unless it has been at work lately.
+    pub fn warm(&self) {
+        self.note_use(&[], Touch::Use);
+    }
+
+    fn note_use(&self, keys: &[Key], touch: Touch) {
+        if let Some(account) = self.account_use.as_ref().filter(|_| touch != Touch::None) {
+            self.shared.hot_keys.note(account, keys);
+        }
+    }
+
+    /// One answer for each key, in order.
+    pub async fn find(&self, keys: &[Key], touch: Touch) -> Result<Vec<Option<Found>>> {
+        self.note_use(keys, touch);
+        let answers = self.shared.find(&self.space, keys, touch).await?;
+        // Checked last: a drop during the look-up must not pass for a miss.
+        self.check_live().map(|()| answers)
+    }
+
+    pub async fn find_one(&self, key: Key, touch: Touch) -> Result<Option<Found>> {
+        Ok(self.find(&[key], touch).await?.pop().flatten())
+    }
+
+    /// Whole entries, removals included.
+    pub async fn entries(&self, keys: Vec<Key>) -> Result<Vec<Option<Entry>>> {
+        let this = self.clone();
+        let read = move || {
+            this.shared.with_index(|index| {
+                let slots = keys.into_iter().map(|key| Slot { space: this.space.number, key });
+                slots.map(|slot| Ok(index.entry(slot)?.and_then(|entry| this.as_of_now(slot.key, entry)))).collect()
+            })
+        };
+        let entries = blocking(read).await?;
+        self.check_live().map(|()| entries)
+    }
+
+    /// Up to `most` entries after a key, removals included, in key order. Fewer means that there are no more.
+    pub async fn list(&self, after: Option<Key>, most: usize) -> Result<Vec<(Key, Entry)>> {
+        let this = self.clone();
+        let scan = move || {
+            this.shared.with_index(|index| {
+                let current = |(key, entry)| Some((key, this.as_of_now(key, entry)?));
+                index
+                    .scan(this.space.number, after)
+                    .filter_map(|item| item.map(current).transpose())
+                    .take(most)
+                    .collect()
+            })
+        };
+        let entries = blocking(scan).await?;
+        self.check_live().map(|()| entries)
+    }
+
+    /// With its latest use; `None` if it has expired or is damaged.
+    fn as_of_now(&self, key: Key, mut entry: Entry) -> Option<Entry> {
+        let slot = Slot { space: self.space.number, key };
+        self.shared.recent.shard(&slot).latest_use(&slot).add_to(&mut entry);
+        let content = content_of(&key, entry.value.as_ref());
+        let is_gone = Use::of(&entry).has_expired(content.is_none(), self.space.ttl(), time::now())
+            || content.is_some_and(|content| self.shared.damaged.read().contains(&content));
+        (!is_gone).then_some(entry)
+    }
+
+    /// The bytes from `range.start` up to `range.end`. `None` if the entry was evicted since it was found.
+    pub async fn read(&self, found: &Found, range: std::ops::Range<u64>, encoding: Encoding) -> Result<Option<Reader>> {
+        let reader = Reader::open(&self.shared, found, range, encoding).await?;
+        self.check_live().map(|()| reader)
+    }
+
+    /// Several whole contents at once, each as `read` would give it.
+    pub async fn read_whole(&self, found: &[Found], encoding: Encoding) -> Result<Vec<Result<Option<Bytes>>>> {
+        let contents = Reader::read_whole(&self.shared, found, encoding).await?;
+        self.check_live().map(|()| contents)
+    }
+
+    /// Refuses content that could never be kept, before any of it is sent.
+    pub fn check_size(&self, size: u64) -> Result<()> {
+        self.shared.check_size(&self.space, size)
+    }
+
+    /// Begins to take content of up to `most_bytes`, hashing it with each of `functions`.
+    pub fn upload(&self, functions: &[DigestFunction], most_bytes: u64, encoding: Encoding) -> Result<Upload> {
+        self.shared.check_writable()?;
+        Ok(Upload::new(&self.shared, &self.space, functions, most_bytes, encoding))
+    }
+
+    /// Prepares content that is in memory already.
+    pub async fn stage(&self, function: DigestFunction, data: Bytes) -> Result<Staged> {
+        let mut upload = self.upload(&[function], data.len() as u64, Encoding::Plain)?;
+        upload.push(data).await?;
+        upload.finish(None).await
+    }
+
+    fn new_entry(&self, staged: &Staged, target: String) -> Entry {
+        let now = time::now();
+        Entry {
+            size: staged.digest().size,
+            created_at: now,
+            used_at: now,
+            account: self.account.to_string(),
+            target,
+            ..Entry::default()
+        }
+    }
+
+    /// Once this returns, the blobs survive a kill.
+    pub async fn put_blobs(&self, blobs: Vec<Staged>) -> Result<()> {
+        let write = |staged: Staged| Write::New {
+            key: Key::blob(staged.digest().hash),
+            entry: self.new_entry(&staged, String::new()),
+            staged,
+        };
+        self.write(blobs.into_iter().filter(|staged| !staged.digest().is_empty()).map(write).collect()).await
+    }
+
+    /// Stores or replaces anything but a blob. `staged` must be hashed with SHA-256.
+    pub async fn put_value(&self, key: Key, staged: Staged, origin: Origin) -> Result<()> {
+        let sha256 = staged.digest().hash.bytes.to_vec().into();
+        let value = Some(Value { generation: self.generation, sequence: 0, sha256, opaque: origin.opaque });
+        let entry = Entry { value, ..self.new_entry(&staged, origin.target) };
+        self.write(vec![Write::New { key, entry, staged }]).await
+    }
+
+    /// Takes in entries of another cell with their ages, never over a newer value. An entry that comes without
+    /// content only brings its use up to date, unless it notes a removal.
+    pub async fn merge(&self, copies: Vec<(Key, Entry, Option<Staged>)>) -> Result<()> {
+        self.write(copies.into_iter().map(|(key, entry, staged)| Write::Copy { key, entry, staged }).collect()).await
+    }
+
+    /// Replaces values by notes of their removal. One that was written again meanwhile stays.
+    pub async fn remove_values(&self, values: Vec<(Key, Entry)>) -> Result<()> {
+        let now = time::now();
+        let removal = |(key, entry): (Key, Entry)| {
+            let value = entry.value?;
+            let value = Some(Value { generation: value.generation, sequence: value.sequence + 1, ..Value::default() });
+            Some((key, Entry { created_at: now, used_at: now, value, ..Entry::default() }, None))
+        };
+        self.merge(values.into_iter().filter_map(removal).collect()).await
+    }
+
+    async fn write(&self, writes: Vec<Write>) -> Result<()> {
+        if writes.is_empty() { Ok(()) } else { self.commit(writes).await }
+    }
+
+    /// Returns once every write that was begun before is committed.
+    pub async fn settle(&self) -> Result<()> {
+        self.commit(Vec::new()).await
+    }
+
+    async fn commit(&self, writes: Vec<Write>) -> Result<()> {
+        let place = self.shared.places.clone().acquire_owned().await.map_err(|_| Error::Closed)?;
+        let (reply, outcome) = oneshot::channel();
+        self.shared.send(Op::Write { space: self.space.clone(), writes, reply, _place: place });
+        outcome.await.map_err(|_| Error::Closed)?
+    }
+
+    /// Every commit from now on. Evictions are left out: each cell makes its own.
+    pub fn subscribe(&self) -> broadcast::Receiver<Arc<Change>> {
+        self.space.subscribe()
+    }
+
+    /// The `Change::position` of the latest commit.
+    pub fn position(&self) -> u64 {
+        self.space.position.load(std::sync::atomic::Ordering::SeqCst)
+    }
+}

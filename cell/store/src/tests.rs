@@ -1,0 +1,218 @@
+//! The store through its public face, on real folders.
+
+mod model;
+
+use std::{
+    fs,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use cellgate_proto::{
+    Digest, DigestFunction,
+    token::{Claims, Secret},
+    v1::{EvictionPolicy, Ownership},
+};
+
+use super::*;
+
+const KIB: usize = 1024;
+
+fn open(path: &Path) -> Store {
+    Store::open(Folder::claim(path, 1, "id").unwrap().into(), None).unwrap()
+}
+
+fn record(name: &str, budget_kib: usize) -> Tenant {
+    Tenant { name: name.into(), budget_bytes: (budget_kib * KIB) as u64, ..Tenant::default() }
+}
+
+fn handle(store: &Store, record: &Tenant) -> TenantStore {
+    let key = Secret::from_bytes(&[1; 32]).unwrap();
+    let claims =
+        Claims { cell: 1, tenant: record.name.clone(), account: "ci".into(), expires_at: 1, ..Claims::default() };
+    store.tenant(&Verified::check(claims.sign(&key).as_bytes(), 1, 0, |_| Some(key.clone())).unwrap(), record)
+}
+
+/// Bytes that compress if the seed is even.
+fn data(seed: u64, length: usize) -> Bytes {
+    let words = (0u64..).map(|at| xxhash_rust::xxh3::xxh3_64_with_seed(&(at / (8 - seed % 2 * 7)).to_le_bytes(), seed));
+    words.flat_map(u64::to_le_bytes).take(length).collect()
+}
+
+async fn put(tenant: &TenantStore, data: &Bytes) -> Digest {
+    let staged = tenant.stage(DigestFunction::Sha256, data.clone()).await.unwrap();
+    let digest = staged.digest();
+    tenant.put_blobs(vec![staged]).await.unwrap();
+    digest
+}
+
+async fn has(tenant: &TenantStore, digest: &Digest, touch: Touch) -> bool {
+    tenant.find_one(Key::blob(digest.hash), touch).await.unwrap().is_some()
+}
+
+async fn read(tenant: &TenantStore, key: Key, from: u64, encoding: Encoding) -> Result<Option<Vec<u8>>> {
+    let Some(found) = tenant.find_one(key, Touch::Use).await? else { return Ok(None) };
+    let mut reader = tenant.read(&found, from.min(found.size)..found.size, encoding).await?.unwrap();
+    let mut bytes = Vec::new();
+    while let Some(piece) = reader.next().await? {
+        bytes.extend_from_slice(&piece);
+    }
+    Ok(Some(if encoding == Encoding::Zstd { zstd::decode_all(bytes.as_slice()).unwrap() } else { bytes }))
+}
+
+fn wait_until(what: &str, condition: impl Fn() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < Duration::from_secs(20), "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+/// Times are kept to the millisecond, so steps whose order matters must not share one.
+fn next_millisecond() {
+    let now = cellgate_proto::time::now();
+    wait_until("the clock moves", || cellgate_proto::time::now() > now);
+}
+
+fn assert_sound(path: &Path) -> fsck::Report {
+    let report = fsck::check(&Folder::open(path).unwrap(), false, &mut |_, _| {}).unwrap();
+    assert_eq!(report.faults, [""; 0]);
+    report
+}
+
+#[tokio::test]
+async fn each_policy_picks_its_own_victim() {
+    for (policy, victim) in [(EvictionPolicy::Fifo, 0), (EvictionPolicy::Lru, 1), (EvictionPolicy::Lfu, 2)] {
+        let folder = tempfile::tempdir().unwrap();
+        let store = open(folder.path());
+        let tenant = handle(&store, &Tenant { eviction_policy: policy.into(), ..record("spoke-aa", 30) });
+        let mut digests = Vec::new();
+        for seed in 0..3 {
+            digests.push(put(&tenant, &data(seed, 10 * KIB)).await);
+            next_millisecond();
+        }
+        // 0 is the oldest, 1 was used longest ago, and 2 least often.
+        for used in [1, 1, 2, 0, 0] {
+            assert!(has(&tenant, &digests[used], Touch::Use).await);
+            next_millisecond();
+        }
+        put(&tenant, &data(9, 10 * KIB)).await;
+        for (number, digest) in digests.iter().enumerate() {
+            assert_eq!(has(&tenant, digest, Touch::None).await, number != victim, "{policy:?} {number}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn what_was_promised_goes_last_also_after_a_restart_and_is_counted() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    let tenant = handle(&store, &record("spoke-aa", 50));
+    let promised = put(&tenant, &data(0, 10 * KIB)).await;
+    assert!(has(&tenant, &promised, Touch::Promise).await);
+    drop((tenant, store));
+
+    let store = open(folder.path());
+    store.configure(0, [&record("spoke-aa", 50)].into_iter());
+    let tenant = handle(&store, &record("spoke-aa", 50));
+    for seed in 1..40 {
+        put(&tenant, &data(seed, 10 * KIB)).await;
+    }
+    assert!(has(&tenant, &promised, Touch::None).await);
+    assert_eq!(store.usage(tenant.name()).broken_promises, 0);
+
+    put(&tenant, &data(99, 45 * KIB)).await;
+    assert!(!has(&tenant, &promised, Touch::None).await);
+    assert_eq!(store.usage(tenant.name()).broken_promises, 1);
+}
+
+#[tokio::test]
+async fn a_full_cell_takes_from_whoever_has_most() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    store.configure(1000 * KIB as u64, [].into_iter());
+    let (quiet, noisy) = (handle(&store, &record("spoke-quiet", 0)), handle(&store, &record("spoke-noisy", 0)));
+    let kept = put(&quiet, &data(1, 300 * KIB)).await;
+    for seed in 1..40 {
+        put(&noisy, &data(seed * 2 + 1, 100 * KIB)).await;
+        assert!(store.disk().stored_bytes <= 1000 * KIB as u64);
+    }
+    assert!(has(&quiet, &kept, Touch::None).await);
+    assert_eq!(noisy.used_bytes(), 600 * KIB as u64);
+}
+
+#[tokio::test]
+async fn an_unused_entry_expires_and_frees_its_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    let tenant = handle(&store, &record("spoke-aa", 0));
+    let (unused, promised) = (put(&tenant, &data(1, 100 * KIB)).await, put(&tenant, &data(2, KIB)).await);
+    assert!(has(&tenant, &promised, Touch::Promise).await);
+    store.configure(0, [&Tenant { ttl_millis: 1, ..record("spoke-aa", 0) }].into_iter());
+    wait_until("the file goes", || !store.folder().content_path(&unused.hash).exists());
+    assert!(!has(&tenant, &unused, Touch::None).await && has(&tenant, &promised, Touch::None).await);
+}
+
+#[tokio::test]
+async fn any_damaged_byte_fails_the_read_until_an_upload_heals_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    let (tenant, other) = (handle(&store, &record("spoke-aa", 0)), handle(&store, &record("spoke-bb", 0)));
+    for (seed, encoding) in [(0, Encoding::Zstd), (1, Encoding::Plain)] {
+        let content = data(seed, 600 * KIB);
+        let digest = put(&other, &content).await;
+        let path = store.folder().content_path(&digest.hash);
+        let sound = fs::read(&path).unwrap();
+        let flipped = [0, sound.len() / 2, sound.len() - 30, sound.len() - 8, sound.len() - 1].map(|at| {
+            let mut bytes = sound.clone();
+            bytes[at] ^= 1;
+            bytes
+        });
+        for damaged in flipped.into_iter().chain([sound[..100].to_vec(), Vec::new()]) {
+            put(&tenant, &content).await;
+            assert!(read(&tenant, Key::blob(digest.hash), 0, encoding).await.unwrap().unwrap() == content);
+            fs::write(&path, damaged).unwrap();
+            assert!(matches!(read(&tenant, Key::blob(digest.hash), 0, encoding).await, Err(Error::Damaged)));
+            assert!(!has(&tenant, &digest, Touch::None).await && !has(&other, &digest, Touch::None).await);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_copy_neither_overwrites_a_newer_value_nor_revives_a_removed_one() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    let in_generation = |generation| Tenant {
+        ownership: Some(Ownership { generation, ..Ownership::default() }),
+        ..record("spoke-aa", 0)
+    };
+    let (old_owner, new_owner) = (handle(&store, &in_generation(1)), handle(&store, &in_generation(2)));
+    let key = Key { kind: Kind::Result, hash: DigestFunction::Sha256.digest(b"action").hash };
+    let stage = async |text: &'static str| new_owner.stage(DigestFunction::Sha256, text.into()).await.unwrap();
+
+    new_owner.put_value(key, stage("new").await, Origin::default()).await.unwrap();
+    old_owner.put_value(key, stage("late").await, Origin::default()).await.unwrap();
+    assert_eq!(read(&new_owner, key, 0, Encoding::Plain).await.unwrap().unwrap(), b"new");
+
+    let entry = new_owner.entries(vec![key]).await.unwrap().remove(0).unwrap();
+    new_owner.remove_values(vec![(key, entry.clone())]).await.unwrap();
+    new_owner.merge(vec![(key, entry, Some(stage("new").await))]).await.unwrap();
+    assert_eq!(read(&new_owner, key, 0, Encoding::Plain).await.unwrap(), None);
+
+    new_owner.put_value(key, stage("again").await, Origin::default()).await.unwrap();
+    assert_eq!(read(&new_owner, key, 0, Encoding::Plain).await.unwrap().unwrap(), b"again");
+}
+
+#[test]
+fn a_foreign_folder_is_refused_untouched() {
+    let folder = tempfile::tempdir().unwrap();
+    let refusal = |cell| Folder::claim(folder.path(), cell, "id").err().unwrap().to_string();
+    let held = Folder::claim(folder.path(), 1, "id").unwrap();
+    assert!(refusal(1).ends_with("is in use by another process"));
+    drop(held);
+    assert!(refusal(2).ends_with("belongs to cell 1, not to cell 2"));
+    fs::write(folder.path().join("FORMAT"), "cellgate data 2\n").unwrap();
+    assert!(refusal(1).contains("has format 2"));
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+}

@@ -1,0 +1,194 @@
+//! Adding, replacing and removing entries, with the counts that follow from it.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use cellgate_proto::{Hash, time, v1::Entry};
+
+use super::{Write, Writer, commit::Data};
+use crate::{
+    Error, Key, Result, Staged,
+    content::Body,
+    index::{Content, Note, hash_bytes},
+    key::Slot,
+    recent::{Use, content_of},
+    space::Space,
+};
+
+/// About what an entry takes in the index. A tenant is charged at least this, so tiny entries cannot grow unbounded.
+pub const ENTRY_BYTES: u64 = 128;
+
+pub fn charge(entry: &Entry) -> u64 {
+    entry.size.max(ENTRY_BYTES)
+}
+
+impl Writer {
+    pub(super) fn write(&mut self, space: &Arc<Space>, write: Write) -> Result<()> {
+        if space.is_dropped() {
+            return Err(Error::Dropped);
+        }
+        let (key, mut entry, staged, is_new) = match write {
+            Write::New { key, entry, staged } => (key, entry, Some(staged), true),
+            Write::Copy { key, entry, staged } => (key, entry, staged, false),
+        };
+        let content = content_of(&key, entry.value.as_ref());
+        if let Some(actual) =
+            staged.as_ref().map(Staged::digest).filter(|got| Some(got.hash) != content || got.size != entry.size)
+        {
+            return Err(Error::Mismatch { declared: key.hash.to_string(), actual });
+        }
+        if staged.is_some() {
+            self.shared.check_writable()?;
+        }
+        // Ends the upload's reservation, so that it is not counted twice.
+        let body = staged.map(Staged::into_body);
+        let slot = Slot { space: space.number, key };
+        let old = self.entry(slot)?;
+        if let Some(value) = entry.value.as_mut().filter(|_| is_new) {
+            let old_sequence = old.as_ref().and_then(|old| old.value.as_ref()).map_or(0, |old| old.sequence);
+            // By two, since a removal takes the number after its value's.
+            value.sequence = self.tick().max(old_sequence + 2);
+        }
+        let is_newer = entry.supersedes(old.as_ref());
+        if is_newer && (body.is_some() || content.is_none()) {
+            return self.replace(space, slot, old, entry, body);
+        }
+        let Some(mut kept) = old else { return Ok(()) };
+        if let Some((hash, body)) =
+            content_of(&key, kept.value.as_ref()).filter(|held| Some(*held) == content).zip(body)
+        {
+            self.hold_content(hash, body, 0)?;
+        }
+        Use::of(&entry).add_to(&mut kept);
+        self.stage_entry(space, slot, Some(kept), is_new);
+        Ok(())
+    }
+
+    fn replace(
+        &mut self,
+        space: &Arc<Space>,
+        slot: Slot,
+        old: Option<Entry>,
+        mut entry: Entry,
+        body: Option<Body>,
+    ) -> Result<()> {
+        let growth = charge(&entry).saturating_sub(old.as_ref().map_or(0, charge));
+        self.make_room(space, growth, body.as_ref().map_or(0, Body::length))?;
+        // Making room may have evicted it.
+        let old = if old.is_some() { self.entry(slot)? } else { None };
+        if let Some((hash, body)) = content_of(&slot.key, entry.value.as_ref()).zip(body) {
+            self.hold_content(hash, body, 1)?;
+        }
+        if let Some(old) = old {
+            entry.uses = entry.uses.max(old.uses);
+            self.uncount(space, slot.key, &old)?;
+        }
+        self.count(space, &entry);
+        self.stage_entry(space, slot, Some(entry), true);
+        Ok(())
+    }
+
+    pub(super) fn count(&mut self, space: &Space, entry: &Entry) {
+        space.used_bytes.fetch_add(charge(entry), Relaxed);
+        space.entries.fetch_add(1, Relaxed);
+        self.shared.stored_bytes.fetch_add(ENTRY_BYTES, Relaxed);
+    }
+
+    fn uncount(&mut self, space: &Space, key: Key, entry: &Entry) -> Result<()> {
+        if let Some(hash) = content_of(&key, entry.value.as_ref()) {
+            self.release_content(hash)?;
+        }
+        space.used_bytes.fetch_sub(charge(entry), Relaxed);
+        space.entries.fetch_sub(1, Relaxed);
+        self.shared.stored_bytes.fetch_sub(ENTRY_BYTES, Relaxed);
+        Ok(())
+    }
+
+    pub(super) fn remove(&mut self, space: &Arc<Space>, key: Key, entry: &Entry) -> Result<()> {
+        // Staged first: it is marked as leaving, which only a commit undoes.
+        self.stage_entry(space, Slot { space: space.number, key }, None, false);
+        self.uncount(space, key, entry)
+    }
+
+    /// Removes an entry if `should_go` says so of its very latest use, and says whether it did.
+    pub(super) fn remove_if(
+        &mut self,
+        space: &Arc<Space>,
+        key: Key,
+        should_go: impl FnOnce(&Entry) -> bool,
+    ) -> Result<bool> {
+        let slot = Slot { space: space.number, key };
+        let Some(mut entry) = self.entry(slot)? else { return Ok(false) };
+        let mut shard = self.shared.recent.shard(&slot);
+        shard.latest_use(&slot).add_to(&mut entry);
+        if !should_go(&entry) {
+            return Ok(false);
+        }
+        shard.mark_leaving(slot);
+        drop(shard);
+        space.evictions.fetch_add(1, Relaxed);
+        space.broken_promises.fetch_add(Use::of(&entry).is_promised(time::now()).into(), Relaxed);
+        self.remove(space, key, &entry).map(|()| true)
+    }
+
+    /// Adds holders to content, and takes `body` for it if that is new or may heal it.
+    pub(super) fn hold_content(&mut self, hash: Hash, body: Body, more_holders: u32) -> Result<()> {
+        let mut content = self.content(&hash)?.unwrap_or_default();
+        content.holders += more_holders;
+        // A file replaces its twin, which may be damaged unnoticed. That takes no longer than for new content.
+        if content.stored_bytes == 0 || matches!(body, Body::File(_)) || self.shared.damaged.read().contains(&hash) {
+            let (length, in_file) = (body.length(), matches!(body, Body::File(_)));
+            self.stage_data(hash, Data::Put(body))?;
+            self.shared.stored_bytes.fetch_add(length, Relaxed);
+            self.shared.stored_bytes.fetch_sub(content.stored_bytes, Relaxed);
+            (content.stored_bytes, content.in_file) = (length, in_file);
+            self.mark_spare(&hash, &mut content);
+            self.set_damaged(hash, false);
+        }
+        self.draft.contents.insert(hash, Some(content));
+        Ok(())
+    }
+
+    fn release_content(&mut self, hash: Hash) -> Result<()> {
+        let Some(mut content) = self.content(&hash)? else { return Ok(()) };
+        content.holders = content.holders.saturating_sub(1);
+        if content.holders == 0 {
+            self.drop_data(hash, &mut content)?;
+            self.set_damaged(hash, false);
+            self.post(&hash_bytes(&hash));
+        }
+        self.draft.contents.insert(hash, Some(content).filter(|content| content.holders > 0));
+        Ok(())
+    }
+
+    /// Frees the disk that content takes.
+    pub(super) fn drop_data(&mut self, hash: Hash, content: &mut Content) -> Result<()> {
+        if content.stored_bytes > 0 {
+            self.stage_data(hash, if content.in_file { Data::RemoveFile } else { Data::RemoveSmall })?;
+            self.upkeep.freed_in_index += if content.in_file { 0 } else { content.stored_bytes } + ENTRY_BYTES;
+            self.shared.stored_bytes.fetch_sub(content.stored_bytes, Relaxed);
+        }
+        if content.spare_since != 0 {
+            self.draft.notes.insert(Note::Spare.key(&content.spare_since.to_be_bytes()), None);
+        }
+        (content.stored_bytes, content.in_file, content.spare_since) = (0, false, 0);
+        Ok(())
+    }
+
+    pub(super) fn discard_damaged(&mut self, hash: Hash) -> Result<()> {
+        let Some(mut content) = self.content(&hash)? else { return Ok(()) };
+        // With a copy on disk, that one was read and the bucket's may be sound.
+        content.in_bucket &= content.stored_bytes > 0;
+        self.set_damaged(hash, !content.in_bucket);
+        self.drop_data(hash, &mut content)?;
+        self.draft.contents.insert(hash, Some(content));
+        Ok(())
+    }
+
+    fn set_damaged(&mut self, hash: Hash, is_damaged: bool) {
+        if !is_damaged && !self.shared.any_damaged.load(Relaxed) {
+            return;
+        }
+        self.draft.damage.insert(hash, is_damaged);
+        self.shared.any_damaged.store(true, Relaxed);
+    }
+}

@@ -1,0 +1,108 @@
+//! Which of a tenant's entries go next.
+//!
+//! Keys are hashes, so any run of them is a fair sample. A refill reads one run and keeps the worst sixteenth, which
+//! makes an eviction cost the same at any size, a use cost no reordering, and a change of policy take effect at once.
+//! For a tenant that fits in one run the order is exact.
+
+use std::collections::BTreeSet;
+
+use cellgate_proto::{
+    time::{self, MINUTE, Millis},
+    v1::{Entry, EvictionPolicy},
+};
+
+use crate::{
+    Key, Result,
+    index::Index,
+    key::Slot,
+    recent::{Recent, Use, content_of},
+};
+
+const RUN: usize = 8192;
+const KEPT: usize = RUN / 16;
+/// Promises run out, which changes ranks without any write.
+const GOOD_FOR: Millis = 5 * MINUTE;
+
+/// The lowest goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank {
+    pub is_protected: bool,
+    order: (u64, u64),
+}
+
+impl Rank {
+    const HIGHEST: Self = Self { is_protected: true, order: (u64::MAX, u64::MAX) };
+
+    pub fn of(key: &Key, entry: &Entry, policy: EvictionPolicy, now: Millis) -> Self {
+        if content_of(key, entry.value.as_ref()).is_none() {
+            return Self { is_protected: true, order: (u64::MAX, entry.created_at) };
+        }
+        if Use::of(entry).is_promised(now) {
+            return Self { is_protected: true, order: (entry.promised_at, 0) };
+        }
+        let order = match policy {
+            EvictionPolicy::Lru => (entry.used_at, 0),
+            EvictionPolicy::Lfu => (entry.uses.into(), entry.used_at),
+            EvictionPolicy::Fifo => (entry.created_at, 0),
+        };
+        Self { is_protected: false, order }
+    }
+}
+
+pub struct Victims {
+    pub policy: EvictionPolicy,
+    lowest: BTreeSet<(Rank, Key)>,
+    /// No entry of the sample that ranks below this is missing from `lowest`.
+    horizon: Option<Rank>,
+    sampled_at: Millis,
+    cursor: Option<Key>,
+}
+
+impl Victims {
+    pub fn new(policy: EvictionPolicy) -> Self {
+        Self { policy, lowest: BTreeSet::new(), horizon: None, sampled_at: 0, cursor: None }
+    }
+
+    /// Keeps the sample right as entries are written and used.
+    pub fn offer(&mut self, key: Key, entry: &Entry) {
+        self.keep(Rank::of(&key, entry, self.policy, time::now()), key);
+    }
+
+    pub fn keep(&mut self, rank: Rank, key: Key) {
+        if Some(rank) <= self.horizon {
+            self.lowest.insert((rank, key));
+            if self.lowest.len() > KEPT {
+                self.horizon = self.lowest.pop_last().map(|(rank, _)| rank);
+            }
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.lowest.is_empty()
+    }
+
+    /// The entry may have been used or removed since it was ranked.
+    pub fn pop(&mut self, now: Millis) -> Option<(Rank, Key)> {
+        self.lowest.pop_first().filter(|_| now < self.sampled_at + GOOD_FOR)
+    }
+
+    /// Reads on past one run while it has found too few unprotected entries, so those go first wherever they are.
+    pub fn refill(&mut self, index: &Index, recent: &Recent, space: u32, now: Millis) -> Result<()> {
+        (self.lowest, self.horizon, self.sampled_at) = (BTreeSet::new(), Some(Rank::HIGHEST), now);
+        let start = self.cursor;
+        let is_before_start =
+            move |item: &Result<(Key, Entry)>| item.as_ref().map_or(true, |(key, _)| Some(*key) <= start);
+        let round = index.scan(space, start).chain(index.scan(space, None).take_while(is_before_start));
+        for (count, item) in round.enumerate() {
+            let (key, mut entry) = item?;
+            let slot = Slot { space, key };
+            recent.shard(&slot).latest_use(&slot).add_to(&mut entry);
+            self.keep(Rank::of(&key, &entry, self.policy, now), key);
+            self.cursor = Some(key);
+            if count >= RUN && self.horizon.is_some_and(|horizon| !horizon.is_protected) {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,75 @@
+//! The top level of the file. Each larger section has a module of its own.
+
+mod cells;
+pub mod credentials;
+mod identity;
+mod pools;
+mod tenants;
+
+use std::path::Path;
+
+use cellgate_proto::{LIMITS, v1};
+use toml::de::DeTable;
+
+use crate::{
+    Config, Problems, TOPOLOGY_PORT, Topology,
+    problem::Report,
+    table::Table,
+    values::{self, address},
+};
+
+pub fn read(file: &Path, text: &str) -> Result<Config, Problems> {
+    let report = Report::new(text);
+    let (root, errors) = DeTable::parse_recoverable(text);
+    let mut faulty_line = 0;
+    for error in errors {
+        let offset = error.span().map_or(0, |span| span.start);
+        // One slip makes several errors on its line.
+        if std::mem::replace(&mut faulty_line, report.line(offset)) != report.line(offset) {
+            report.add(offset, error.message());
+        }
+    }
+    report.finish(file)?;
+    let config = read_root(Table::new(root.get_ref(), 0, "the top level", &report));
+    report.finish(file).map(|()| config)
+}
+
+fn read_root(mut root: Table) -> Config {
+    let mut config = Config { topology: read_topology(root.table("topology", "[topology]")), ..Config::default() };
+    config.settings.env = root.get("env", values::word).unwrap_or_default();
+    config.settings.debug_denials = root.flag("debug_denials");
+    if config.settings.debug_denials && config.settings.env.eq_ignore_ascii_case("production") {
+        root.fault("debug_denials", "debug_denials turns every miss into an error, so env = \"production\" refuses it");
+    }
+    config.settings.limits = Some(read_limits(root.table("limits", "[limits]")));
+    cells::read(&mut root, &mut config);
+    let tenant_names = tenants::read(&mut root, &mut config);
+    identity::read(&mut root, &mut config.settings, &tenant_names);
+    pools::read(&mut root, &mut config, &tenant_names);
+    config
+}
+
+fn read_topology(table: Option<Table>) -> Topology {
+    let loopback = v1::Address { host: "127.0.0.1".into(), port: TOPOLOGY_PORT.into(), plaintext: false };
+    let Some(mut table) = table else { return Topology { addresses: vec![loopback], database: None } };
+    let mut addresses = vec![table.get("address", address(TOPOLOGY_PORT)).unwrap_or(loopback)];
+    addresses.extend(table.list("replicas", 64, address(TOPOLOGY_PORT)));
+    if addresses.iter().any(|address| address.plaintext) {
+        table.fault("address", "topology always uses mutual TLS: remove grpc://");
+    }
+    let database = table.get("database", values::text);
+    if database.as_ref().is_some_and(|url| !url.starts_with("postgres://") && !url.starts_with("postgresql://")) {
+        table.fault("database", "database: must begin with postgres://; leave it out for SQLite");
+    }
+    Topology { addresses, database }
+}
+
+fn read_limits(table: Option<Table>) -> v1::Limits {
+    let mut limits = v1::Limits::standard();
+    if let Some(mut table) = table {
+        for limit in LIMITS {
+            *(limit.field)(&mut limits) = table.number(limit.key, limit.allowed.clone()).unwrap_or(limit.default);
+        }
+    }
+    limits
+}

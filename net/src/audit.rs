@@ -1,0 +1,144 @@
+//! The audit log: one JSON line for each call, formatted and written by a thread of its own.
+
+mod line;
+mod sink;
+
+use std::{borrow::Cow, net::IpAddr, sync::Arc, thread::JoinHandle, time::Duration};
+
+use cellgate_proto::{AccountName, Hash, MIB, Outcome, TenantName, time::Millis};
+use http::HeaderValue;
+use parking_lot::{Condvar, Mutex};
+
+use self::sink::Sink;
+pub use self::sink::{Destination, FILE_NAME, rotated_files};
+
+/// Records that wait for a slow disk may take this much memory. Beyond it they are counted, not kept.
+const QUEUE_BYTES: usize = 64 * MIB as usize;
+const WRITE_EVERY: Duration = Duration::from_millis(20);
+const WRITE_BYTES: usize = 256 * 1024;
+
+pub enum Instance {
+    Tenant(TenantName),
+    /// What a refused caller sent, cut to a bounded length.
+    Unresolved(String),
+}
+
+pub struct Record {
+    pub at: Millis,
+    pub rpc: &'static str,
+    pub instance: Instance,
+    pub client: AccountName,
+    pub key_id: Option<Arc<str>>,
+    pub digests: Vec<Hash>,
+    pub bytes: u64,
+    pub outcome: Outcome,
+    pub reason: Option<Cow<'static, str>>,
+    pub peer: Option<IpAddr>,
+    /// Bazel's request metadata, decoded off the hot path.
+    pub metadata: Option<HeaderValue>,
+    pub extra: Vec<(&'static str, String)>,
+}
+
+/// Gives each record a cluster-wide id.
+pub type Ids = Box<dyn FnMut() -> Option<u64> + Send>;
+
+#[derive(Default)]
+struct Queue {
+    records: Vec<Record>,
+    bytes: usize,
+    dropped: u64,
+    closed: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    arrived: Condvar,
+}
+
+pub struct Audit {
+    shared: Option<Arc<Shared>>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Audit {
+    pub fn open(destination: &Destination, ids: Ids) -> anyhow::Result<Self> {
+        let Some(sink) = Sink::open(destination)? else { return Ok(Self { shared: None, writer: None.into() }) };
+        let shared = Arc::<Shared>::default();
+        let theirs = shared.clone();
+        let writer = std::thread::Builder::new().name("audit".into()).spawn(move || write_all(&theirs, sink, ids))?;
+        Ok(Self { shared: Some(shared), writer: Some(writer).into() })
+    }
+
+    pub fn record(&self, record: Record) {
+        let Some(shared) = &self.shared else { return };
+        let bytes =
+            1024 + record.digests.len() * size_of::<Hash>() + record.metadata.as_ref().map_or(0, HeaderValue::len);
+        let mut queue = shared.queue.lock();
+        if queue.bytes + bytes > QUEUE_BYTES {
+            queue.dropped += 1;
+            return;
+        }
+        queue.bytes += bytes;
+        queue.records.push(record);
+        if queue.records.len() == 1 {
+            shared.arrived.notify_one();
+        }
+    }
+
+    /// Writes out what is queued.
+    pub fn close(&self) {
+        if let (Some(shared), Some(writer)) = (&self.shared, self.writer.lock().take()) {
+            shared.queue.lock().closed = true;
+            shared.arrived.notify_one();
+            let _ = writer.join();
+        }
+    }
+}
+
+fn write_all(shared: &Shared, mut sink: Sink, mut ids: Ids) {
+    let dropped_total = metrics::counter!("cellgate_audit_dropped_total");
+    dropped_total.increment(0);
+    let (mut records, mut lines, mut formatter) = (Vec::new(), Vec::new(), line::Formatter::default());
+    // Lost, and not yet owned up to in the log itself.
+    let mut gap = 0;
+    loop {
+        let mut queue = shared.queue.lock();
+        if queue.records.is_empty() && !queue.closed {
+            shared.arrived.wait_for(&mut queue, Duration::from_secs(1));
+        }
+        std::mem::swap(&mut queue.records, &mut records);
+        queue.bytes = 0;
+        let (mut lost, closed) = (std::mem::take(&mut queue.dropped), queue.closed);
+        drop(queue);
+
+        let mut cause = String::from("the log is slower than the calls");
+        let mut pending = records.drain(..).peekable();
+        while pending.peek().is_some() {
+            let mut count = 0;
+            while lines.len() < WRITE_BYTES
+                && let Some(record) = pending.next()
+            {
+                formatter.write(&mut lines, &record, ids());
+                count += 1;
+            }
+            if let Err(error) = sink.write(&lines) {
+                lost += count;
+                cause = error.to_string();
+            }
+            lines.clear();
+        }
+        if lost > 0 && gap == 0 {
+            tracing::error!("audit records are being dropped: {cause}");
+        }
+        dropped_total.increment(lost);
+        gap += lost;
+        if gap > 0 && sink.write(line::gap(gap).as_bytes()).is_ok() {
+            gap = 0;
+        }
+        if closed {
+            return;
+        }
+        std::thread::sleep(WRITE_EVERY);
+    }
+}

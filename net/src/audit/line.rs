@@ -1,0 +1,88 @@
+//! A record as JSON. It is written by hand because a line can hold thousands of digests.
+
+use cellgate_proto::time::{self, Millis};
+
+use super::{Instance, Record};
+use crate::grpc;
+
+const FORMAT_VERSION: u32 = 1;
+
+#[derive(Default)]
+pub struct Formatter {
+    /// Many records share a millisecond.
+    last_time: (Millis, String),
+}
+
+fn key(out: &mut Vec<u8>, name: &str) {
+    out.extend_from_slice(b",\"");
+    out.extend_from_slice(name.as_bytes());
+    out.extend_from_slice(b"\":");
+}
+
+fn text(out: &mut Vec<u8>, name: &str, value: &str) {
+    key(out, name);
+    // Writing to memory cannot fail.
+    let _ = serde_json::to_writer(out, &value[..value.floor_char_boundary(1024)]);
+}
+
+fn number(out: &mut Vec<u8>, name: &str, value: u64) {
+    key(out, name);
+    out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
+}
+
+impl Formatter {
+    pub fn write(&mut self, out: &mut Vec<u8>, record: &Record, id: Option<u64>) {
+        if self.last_time.0 != record.at {
+            self.last_time = (record.at, time::rfc3339_millis(record.at));
+        }
+        out.extend_from_slice(b"{\"ts\":\"");
+        out.extend_from_slice(self.last_time.1.as_bytes());
+        out.push(b'"');
+        number(out, "v", FORMAT_VERSION.into());
+        if let Some(id) = id {
+            number(out, "id", id);
+        }
+        text(out, "rpc", record.rpc);
+        match &record.instance {
+            Instance::Tenant(name) => text(out, "instance_name", name.as_str()),
+            Instance::Unresolved(name) => text(out, "instance_name", name),
+        }
+        text(out, "client_id", record.client.as_str());
+        text(out, "result", record.outcome.name());
+        number(out, "bytes", record.bytes);
+
+        let metadata = record.metadata.as_ref().and_then(grpc::request_metadata).unwrap_or_default();
+        let peer = record.peer.map(|peer| peer.to_string()).unwrap_or_default();
+        let optional = [
+            ("key_id", record.key_id.as_deref().unwrap_or("")),
+            ("reason", record.reason.as_deref().unwrap_or("")),
+            ("peer", &peer),
+            ("invocation_id", &metadata.tool_invocation_id),
+            ("target", &metadata.target_id),
+        ];
+        let extra = record.extra.iter().map(|(name, value)| (*name, value.as_str()));
+        for (name, value) in optional.into_iter().filter(|(_, value)| !value.is_empty()).chain(extra) {
+            text(out, name, value);
+        }
+
+        key(out, "digests");
+        out.push(b'[');
+        for (index, hash) in record.digests.iter().enumerate() {
+            out.extend_from_slice(if index == 0 { b"\"" } else { b",\"" });
+            out.extend_from_slice(hash.function.name().as_bytes());
+            out.push(b':');
+            out.extend_from_slice(const_hex::Buffer::<32>::new().format(&hash.bytes).as_bytes());
+            out.push(b'"');
+        }
+        out.extend_from_slice(b"]}\n");
+    }
+}
+
+/// Stands where records are missing, with the fields that every record has.
+pub fn gap(dropped: u64) -> String {
+    let line = serde_json::json!({
+        "ts": time::rfc3339_millis(time::now()), "v": FORMAT_VERSION, "rpc": "AuditGap", "instance_name": "system",
+        "client_id": "", "result": "error", "bytes": 0, "digests": [], "dropped": dropped,
+    });
+    format!("{line}\n")
+}

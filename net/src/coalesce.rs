@@ -1,0 +1,189 @@
+//! Sends what a connection wrote in one poll with one system call.
+//!
+//! h2 flushes after every DATA frame, so a plain buffer would gain nothing. Here a flush does nothing, and
+//! [`Coalesced::drive`] writes the buffer out each time that the connection has done all it can.
+
+use std::{
+    cell::{Cell, RefCell},
+    future::poll_fn,
+    io::{self, IoSlice},
+    pin::{Pin, pin},
+    rc::Rc,
+    task::{Context, Poll, ready},
+};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+/// From this size on, copying a write costs more than the system call that it would save.
+const DIRECT_BYTES: usize = 48 * 1024;
+const BUFFER_BYTES: usize = 256 * 1024;
+const MOST_SLICES: usize = 16;
+
+thread_local! {
+    /// Connections borrow this while they have something to send, so idle ones hold no buffer.
+    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+pub struct Coalesced<S>(Rc<RefCell<Inner<S>>>);
+
+struct Inner<S> {
+    stream: S,
+    buffer: Vec<u8>,
+    sent: usize,
+    /// The stream may hold bytes of its own, as TLS does.
+    unflushed: bool,
+    heard: bool,
+    reads_left: usize,
+}
+
+impl<S> Clone for Coalesced<S> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<S: AsyncWrite + Unpin> Coalesced<S> {
+    pub fn new(stream: S) -> Self {
+        let inner =
+            Inner { stream, buffer: Vec::new(), sent: 0, unflushed: false, heard: false, reads_left: usize::MAX };
+        Self(Rc::new(RefCell::new(inner)))
+    }
+
+    /// Runs the connection that writes to a clone of this.
+    pub async fn drive<T>(&self, connection: impl Future<Output = T>) -> io::Result<T> {
+        let mut connection = pin!(connection);
+        let output = poll_fn(|cx| match connection.as_mut().poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Ok(output)),
+            Poll::Pending => match self.0.borrow_mut().poll_drain(cx) {
+                Poll::Ready(Err(error)) => Poll::Ready(Err(error)),
+                _ => Poll::Pending,
+            },
+        })
+        .await;
+        // One last try, for the GOAWAY of a connection that failed. One that ended well has shut the stream down.
+        let _ = poll_fn(|cx| Poll::Ready(self.0.borrow_mut().poll_drain(cx))).await;
+        output
+    }
+
+    /// Whether anything arrived since the last time this was asked.
+    pub fn take_heard(&self) -> bool {
+        std::mem::take(&mut self.0.borrow_mut().heard)
+    }
+
+    /// Makes the connection yield to others after this many reads.
+    pub fn allow_reads(&self, count: usize) {
+        self.0.borrow_mut().reads_left = count;
+    }
+}
+
+impl<S: AsyncWrite + Unpin> Inner<S> {
+    fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while self.sent < self.buffer.len() {
+            ready!(self.poll_send(cx, &[]))?;
+        }
+        if self.unflushed {
+            ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+            self.unflushed = false;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Writes the buffer and then `more`, and says how much of `more` went.
+    fn poll_send(&mut self, cx: &mut Context<'_>, more: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        let waiting = &self.buffer[self.sent..];
+        let (mut slices, count) = ([IoSlice::new(waiting); MOST_SLICES], more.len().min(MOST_SLICES - 1));
+        slices[1..=count].copy_from_slice(&more[..count]);
+        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, &slices[..=count]))?;
+        if written == 0 {
+            return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+        }
+        self.unflushed = true;
+        let Some(of_more) = written.checked_sub(waiting.len()) else {
+            self.sent += written;
+            return Poll::Ready(Ok(0));
+        };
+        if self.buffer.capacity() > 0 {
+            self.sent = 0;
+            self.buffer.clear();
+            SPARE.set(std::mem::take(&mut self.buffer));
+        }
+        Poll::Ready(Ok(of_more))
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Coalesced<S> {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let inner = &mut *self.0.borrow_mut();
+        if inner.reads_left == 0 {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        ready!(Pin::new(&mut inner.stream).poll_read(cx, buf))?;
+        inner.heard = true;
+        inner.reads_left -= 1;
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Coalesced<S> {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let inner = &mut *self.0.borrow_mut();
+        let total: usize = bufs.iter().map(|buf| buf.len()).sum();
+        while total >= DIRECT_BYTES || (total > 0 && inner.buffer.len() + total > BUFFER_BYTES) {
+            if let written @ 1.. = ready!(inner.poll_send(cx, bufs))? {
+                return Poll::Ready(Ok(written));
+            }
+        }
+        if inner.buffer.capacity() == 0 {
+            inner.buffer = SPARE.take();
+        }
+        bufs.iter().for_each(|buf| inner.buffer.extend_from_slice(buf));
+        Poll::Ready(Ok(total))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let inner = &mut *self.0.borrow_mut();
+        ready!(inner.poll_drain(cx))?;
+        Pin::new(&mut inner.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn keeps_small_and_large_writes_in_order_through_a_narrow_pipe() {
+        let (near, mut far) = tokio::io::duplex(1000);
+        let pieces: Vec<Vec<u8>> = (0..60).map(|n| vec![n as u8; [7, 40_000, 300, 90_000, 47_000][n % 5]]).collect();
+        let coalesced = Coalesced::new(near);
+        let mut writer = coalesced.clone();
+        let write = coalesced.drive(async {
+            for piece in &pieces {
+                writer.write_all(piece).await.unwrap();
+            }
+            writer.shutdown().await.unwrap();
+        });
+        let mut received = Vec::new();
+        tokio::try_join!(write, far.read_to_end(&mut received)).unwrap();
+        assert!(received == pieces.concat());
+    }
+}

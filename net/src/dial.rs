@@ -1,0 +1,99 @@
+//! Outgoing connections.
+
+use std::{io, sync::Arc, time::Duration};
+
+use anyhow::Context;
+use cellgate_proto::{
+    Role,
+    v1::{Address, Credentials},
+};
+use hyper_util::rt::TokioIo;
+use rustls::{ClientConfig, pki_types::ServerName};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsConnector, TlsStream};
+use tokio_util::either::Either;
+use tonic::transport::{Channel, Endpoint};
+
+use crate::{
+    cluster::Snapshots,
+    tls::{self, Certificate, Identity},
+};
+
+pub type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+
+/// Short enough that a cell which does not answer is reported within two seconds.
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
+
+#[derive(Clone)]
+pub struct Dialer {
+    address: Address,
+    tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
+    revocations: Option<Snapshots>,
+    is_member: bool,
+}
+
+impl Dialer {
+    /// To a process of the cluster, which must prove its role whatever its address.
+    pub fn to_member(address: &Address, role: Role, identity: &Identity, revocations: Option<&Snapshots>) -> Self {
+        let tls = (!address.plaintext).then(|| (identity.client_config(), tls::server_name(role)));
+        Self { address: address.clone(), tls, revocations: revocations.cloned(), is_member: true }
+    }
+
+    /// To any other server, which must prove its host name.
+    pub fn to_outsider(address: &Address, credentials: Option<&Credentials>) -> anyhow::Result<Self> {
+        let secure = || {
+            let name = ServerName::try_from(address.host.clone()).context("not a valid host name")?;
+            anyhow::Ok((tls::outside_client_config(credentials.unwrap_or(&Credentials::default()))?, name))
+        };
+        let tls =
+            (!address.plaintext).then(secure).transpose().with_context(|| format!("cannot set up TLS to {address}"))?;
+        Ok(Self { address: address.clone(), tls, revocations: None, is_member: false })
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    pub async fn connect(&self) -> io::Result<(Stream, Option<Certificate>)> {
+        let no_answer = |_| io::Error::new(io::ErrorKind::TimedOut, "no answer");
+        tokio::time::timeout(CONNECT_TIMEOUT, self.open()).await.map_err(no_answer)?
+    }
+
+    async fn open(&self) -> io::Result<(Stream, Option<Certificate>)> {
+        let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port as u16)).await?;
+        crate::server::tune(&tcp);
+        let Some((config, name)) = &self.tls else { return Ok((Either::Left(tcp), None)) };
+        let mut stream = TlsConnector::from(config.clone()).connect(name.clone(), tcp).await?;
+        stream.get_mut().1.set_buffer_limit(Some(tls::BUFFER_BYTES));
+        let certificate = Certificate::of_peer(stream.get_ref().1);
+        if let (Some(snapshots), Some(certificate)) = (&self.revocations, &certificate)
+            && snapshots.load().voids(certificate)
+        {
+            return Err(io::Error::other("its certificate was revoked"));
+        }
+        Ok((Either::Right(Box::new(stream.into())), certificate))
+    }
+
+    /// A channel that connects on first use, and again after each failure.
+    pub fn channel(&self) -> Channel {
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        // The endpoint's own URI stays plain, since TLS is added below it.
+        let mut endpoint = Endpoint::from_static("http://cellgate")
+            .initial_stream_window_size(1 << 20)
+            .initial_connection_window_size(1 << 30)
+            .max_frame_size(256 * 1024);
+        if let Ok(origin) = format!("{scheme}://{}", self.address).parse() {
+            endpoint = endpoint.origin(origin);
+        }
+        // Servers written in Go hang up on a client that pings more often than every five minutes.
+        if self.is_member {
+            endpoint =
+                endpoint.http2_keep_alive_interval(Duration::from_millis(500)).keep_alive_timeout(CONNECT_TIMEOUT);
+        }
+        let dialer = self.clone();
+        endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
+            let dialer = dialer.clone();
+            async move { dialer.connect().await.map(|(stream, _)| TokioIo::new(stream)) }
+        }))
+    }
+}

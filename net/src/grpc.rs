@@ -1,0 +1,117 @@
+//! gRPC framing for the data path, where tonic's codec would copy every payload in and out.
+
+mod messages;
+
+use std::time::Duration;
+
+use bytes::{BufMut, Bytes, BytesMut};
+use cellgate_proto::{Refusal, reapi::RequestMetadata, scan::PREFIX_BYTES};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
+use prost::Message;
+use tonic::Code;
+
+pub use self::messages::{Messages, next_data, poll_data};
+use crate::Body;
+
+pub const STATUS: HeaderName = HeaderName::from_static("grpc-status");
+pub const TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
+pub const REQUEST_METADATA: HeaderName = HeaderName::from_static("build.bazel.remote.execution.v2.requestmetadata-bin");
+const ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
+const ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
+
+pub fn is_grpc(headers: &HeaderMap) -> bool {
+    headers.get(CONTENT_TYPE).is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
+}
+
+/// Whether the call's messages may be gzip-compressed.
+pub fn uses_gzip(headers: &HeaderMap) -> Result<bool, Refusal> {
+    match headers.get(ENCODING).map(HeaderValue::as_bytes) {
+        None | Some(b"identity") => Ok(false),
+        Some(b"gzip") => Ok(true),
+        Some(_) => Err(Refusal::unimplemented("this grpc-encoding is not supported: use gzip or none")),
+    }
+}
+
+/// The time that the caller allows, if it says.
+pub fn timeout(headers: &HeaderMap) -> Option<Duration> {
+    let (unit, digits) = headers.get(TIMEOUT)?.as_bytes().split_last().filter(|(_, digits)| digits.len() <= 8)?;
+    let count: u64 = str::from_utf8(digits).ok()?.parse().ok()?;
+    Some(match unit {
+        b'H' => Duration::from_secs(count * 3600),
+        b'M' => Duration::from_secs(count * 60),
+        b'S' => Duration::from_secs(count),
+        b'm' => Duration::from_millis(count),
+        b'u' => Duration::from_micros(count),
+        b'n' => Duration::from_nanos(count),
+        _ => return None,
+    })
+}
+
+/// The status in trailers, or in the headers of an answer that has nothing else.
+pub fn code(headers: &HeaderMap) -> Option<Code> {
+    headers.get(STATUS).map(|value| Code::from_bytes(value.as_bytes()))
+}
+
+/// Decodes the header in which Bazel names its tool, invocation and target.
+pub fn request_metadata(value: &HeaderValue) -> Option<RequestMetadata> {
+    use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
+    let bytes = STANDARD_NO_PAD.decode(value.to_str().ok()?.trim_end_matches('=')).ok()?;
+    RequestMetadata::decode(bytes.as_slice()).ok()
+}
+
+/// A buffer that holds the prefix of a message of `length` bytes, with room for `room` of them.
+pub fn prefixed(length: usize, room: usize) -> BytesMut {
+    let mut buffer = BytesMut::with_capacity(PREFIX_BYTES + room);
+    buffer.put_u8(0);
+    buffer.put_u32(length as u32);
+    buffer
+}
+
+pub fn frame(message: &impl Message) -> Bytes {
+    let length = message.encoded_len();
+    let mut buffer = prefixed(length, length);
+    message.encode_raw(&mut buffer);
+    buffer.freeze()
+}
+
+/// Frames a message that is encoded already.
+pub fn frame_encoded(message: &[u8]) -> Bytes {
+    let mut buffer = prefixed(message.len(), message.len());
+    buffer.put_slice(message);
+    buffer.freeze()
+}
+
+pub fn trailers(end: Result<(), &Refusal>) -> HeaderMap {
+    let mut headers = HeaderMap::with_capacity(1);
+    match end {
+        Ok(()) => drop(headers.insert(STATUS, HeaderValue::from_static("0"))),
+        Err(refusal) => {
+            // A message too long for the peer's header limit would hide the code as well.
+            let message = &refusal.message[..refusal.message.floor_char_boundary(2000)];
+            if tonic::Status::new(refusal.code, message).add_header(&mut headers).is_err() {
+                headers.insert(STATUS, (refusal.code as i32).into());
+            }
+        }
+    }
+    headers
+}
+
+pub fn respond(body: Body) -> Response<Body> {
+    let mut response = Response::new(body);
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response
+}
+
+/// A successful answer made of whole frames.
+pub fn answer(frames: Bytes) -> Response<Body> {
+    respond(Body::Whole { data: frames, trailers: Some(trailers(Ok(()))) })
+}
+
+pub fn refuse(refusal: &Refusal) -> Response<Body> {
+    let mut response = respond(Body::empty());
+    response.headers_mut().extend(trailers(Err(refusal)));
+    if refusal.code == Code::Unimplemented {
+        response.headers_mut().insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip,identity"));
+    }
+    response
+}

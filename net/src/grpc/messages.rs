@@ -1,0 +1,100 @@
+//! Cuts a body into gRPC messages.
+
+use std::{
+    future::poll_fn,
+    io::Read,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::{Buf, Bytes};
+use cellgate_proto::{
+    Refusal,
+    scan::{self, PREFIX_BYTES},
+};
+use http::Version;
+use http_body::Body;
+use hyper::body::Incoming;
+use prost::Message;
+
+/// The next bytes of a request. A stream that breaks is never taken for one that ended.
+pub fn poll_data(body: &mut Incoming, version: Version, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
+    let broken = || Refusal::cancelled("the request broke off before its end");
+    while let Some(frame) = ready!(Pin::new(&mut *body).poll_frame(cx)) {
+        if let Some(data) = frame.map_err(|_| broken())?.into_data().ok().filter(|data| !data.is_empty()) {
+            return Poll::Ready(Ok(Some(data)));
+        }
+    }
+    // hyper reports some resets of an HTTP/2 stream as its end.
+    Poll::Ready(if version == Version::HTTP_2 && !body.is_end_stream() { Err(broken()) } else { Ok(None) })
+}
+
+/// Of a request over HTTP/2.
+pub async fn next_data(body: &mut Incoming) -> Result<Option<Bytes>, Refusal> {
+    poll_fn(|cx| poll_data(body, Version::HTTP_2, cx)).await
+}
+
+pub struct Messages {
+    body: Incoming,
+    unread: Bytes,
+    gzip: bool,
+    max_bytes: usize,
+}
+
+impl Messages {
+    pub fn new(body: Incoming, gzip: bool, max_bytes: usize) -> Self {
+        Self { body, unread: Bytes::new(), gzip, max_bytes }
+    }
+
+    /// The one message of a unary call.
+    pub async fn only<M: Message + Default>(&mut self) -> Result<M, Refusal> {
+        let message = self.next().await?.ok_or_else(|| Refusal::invalid("the call holds no request message"))?;
+        // Waiting for the end also spares the stream a reset, which answering early would cost.
+        if self.fill().await? {
+            return Err(Refusal::invalid("the call holds more than one request message"));
+        }
+        Ok(message)
+    }
+
+    pub async fn next<M: Message + Default>(&mut self) -> Result<Option<M>, Refusal> {
+        if !self.fill().await? {
+            return Ok(None);
+        }
+        let mut prefix = [0; PREFIX_BYTES];
+        self.take(PREFIX_BYTES).await?.copy_to_slice(&mut prefix);
+        let (compressed, length) = scan::read_prefix(prefix, self.gzip, self.max_bytes)?;
+        let message = self.take(length).await?;
+        Ok(Some(M::decode(if compressed { self.inflate(&message)? } else { message })?))
+    }
+
+    /// Whether there is more.
+    async fn fill(&mut self) -> Result<bool, Refusal> {
+        if self.unread.is_empty() {
+            self.unread = next_data(&mut self.body).await?.unwrap_or_default();
+        }
+        Ok(!self.unread.is_empty())
+    }
+
+    /// Copies only what spans frames.
+    async fn take(&mut self, count: usize) -> Result<Bytes, Refusal> {
+        if self.unread.len() >= count {
+            return Ok(self.unread.split_to(count));
+        }
+        // A prefix alone must not be able to reserve much.
+        let mut joined = Vec::with_capacity(count.min(2 << 20));
+        while joined.len() < count {
+            if !self.fill().await? {
+                return Err(Refusal::invalid("the request ends in the middle of a message"));
+            }
+            joined.extend_from_slice(&self.unread.split_to(self.unread.len().min(count - joined.len())));
+        }
+        Ok(joined.into())
+    }
+
+    fn inflate(&self, message: &[u8]) -> Result<Bytes, Refusal> {
+        let mut plain = Vec::new();
+        let mut decoder = flate2::bufread::GzDecoder::new(message).take(self.max_bytes as u64 + 1);
+        decoder.read_to_end(&mut plain).map_err(|_| scan::bad_gzip())?;
+        if plain.len() > self.max_bytes { Err(scan::message_too_large(self.max_bytes)) } else { Ok(plain.into()) }
+    }
+}

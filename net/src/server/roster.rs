@@ -1,0 +1,158 @@
+//! The connections of one thread, and the bounds on those that have not proved who they are.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeMap,
+    rc::Rc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    task::Waker,
+};
+
+use tokio::sync::Notify;
+
+/// Open calls on all untrusted connections of a thread. A real client's first call makes its connection trusted.
+const UNTRUSTED_CALLS: usize = 4096;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Order {
+    #[default]
+    Serve,
+    Drain,
+    Close,
+}
+
+#[derive(Default)]
+struct Control {
+    order: Cell<Order>,
+    waker: Cell<Option<Waker>>,
+    untrusted_calls: Cell<usize>,
+}
+
+impl Control {
+    fn give(&self, order: Order) {
+        self.order.set(order);
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
+    }
+}
+
+pub struct Roster {
+    next_number: Cell<u64>,
+    trusted: RefCell<BTreeMap<u64, Rc<Control>>>,
+    /// Oldest first.
+    untrusted: RefCell<BTreeMap<u64, Rc<Control>>>,
+    untrusted_calls: Cell<usize>,
+    count: Arc<AtomicUsize>,
+    left: Notify,
+    open: metrics::Gauge,
+    refused: metrics::Counter,
+}
+
+impl Roster {
+    pub fn new(server: &'static str, count: Arc<AtomicUsize>) -> Rc<Self> {
+        Rc::new(Self {
+            next_number: Cell::new(0),
+            trusted: RefCell::default(),
+            untrusted: RefCell::default(),
+            untrusted_calls: Cell::new(0),
+            count,
+            left: Notify::new(),
+            open: metrics::gauge!("cellgate_connections", "server" => server),
+            refused: metrics::counter!("cellgate_connections_refused_total", "server" => server),
+        })
+    }
+
+    /// The oldest untrusted connection makes room, so idle ones cannot lock a real client out.
+    pub fn seat(self: &Rc<Self>, most_untrusted: usize) -> Seat {
+        while self.untrusted.borrow().len() >= most_untrusted.max(1) {
+            let oldest = self.untrusted.borrow().keys().next().copied();
+            self.expel(oldest);
+        }
+        let (number, control) = (self.next_number.replace(self.next_number.get() + 1), Rc::<Control>::default());
+        self.untrusted.borrow_mut().insert(number, control.clone());
+        self.open.increment(1);
+        Seat { roster: self.clone(), number, control, trusted: Cell::new(false) }
+    }
+
+    fn take_untrusted(&self, number: u64) -> Option<Rc<Control>> {
+        let control = self.untrusted.borrow_mut().remove(&number)?;
+        self.untrusted_calls.update(|calls| calls - control.untrusted_calls.take());
+        Some(control)
+    }
+
+    fn expel(&self, number: Option<u64>) {
+        if let Some(control) = number.and_then(|number| self.take_untrusted(number)) {
+            control.give(Order::Close);
+            self.refused.increment(1);
+        }
+    }
+
+    pub async fn drain(&self) {
+        for connections in [&self.trusted, &self.untrusted] {
+            connections.borrow().values().for_each(|control| control.give(Order::Drain));
+        }
+        // Nobody waits for a stranger, beyond the moment that its first call needs to arrive.
+        tokio::time::sleep(std::time::Duration::from_millis(if self.untrusted.borrow().is_empty() { 0 } else { 200 }))
+            .await;
+        while !self.trusted.borrow().is_empty() {
+            self.left.notified().await;
+        }
+    }
+}
+
+/// One connection's place in the roster.
+pub struct Seat {
+    roster: Rc<Roster>,
+    number: u64,
+    control: Rc<Control>,
+    trusted: Cell<bool>,
+}
+
+impl Seat {
+    /// The standing order. A new one wakes `waker`.
+    pub fn order(&self, waker: &Waker) -> Order {
+        self.control.waker.set(self.control.waker.take().or_else(|| Some(waker.clone())));
+        self.control.order.get()
+    }
+
+    pub fn is_trusted(&self) -> bool {
+        self.trusted.get()
+    }
+
+    pub fn trust(&self) {
+        if !self.trusted.replace(true)
+            && let Some(control) = self.roster.take_untrusted(self.number)
+        {
+            self.roster.trusted.borrow_mut().insert(self.number, control);
+        }
+    }
+
+    /// Notes that a call began (1) or ended (-1). Past the bound, the connection with most calls is closed.
+    pub fn count_untrusted_call(&self, change: isize) {
+        let roster = &self.roster;
+        if !roster.untrusted.borrow().contains_key(&self.number) {
+            return;
+        }
+        self.control.untrusted_calls.update(|calls| calls.saturating_add_signed(change));
+        roster.untrusted_calls.update(|calls| calls.saturating_add_signed(change));
+        if roster.untrusted_calls.get() > UNTRUSTED_CALLS {
+            let calls = |(_, control): &(&u64, &Rc<Control>)| control.untrusted_calls.get();
+            let busiest = roster.untrusted.borrow().iter().max_by_key(calls).map(|(number, _)| *number);
+            roster.expel(busiest);
+        }
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.roster.take_untrusted(self.number);
+        self.roster.trusted.borrow_mut().remove(&self.number);
+        self.roster.count.fetch_sub(1, Relaxed);
+        self.roster.open.decrement(1);
+        self.roster.left.notify_one();
+    }
+}

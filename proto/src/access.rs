@@ -1,0 +1,95 @@
+//! The rules of the wall that routers and cells both apply, each by itself.
+
+use crate::{
+    Refusal, Rights, Rpc,
+    time::{self, Millis},
+    v1::{Tenant, TenantState},
+};
+
+/// How long a tenant that left config.toml stays readable.
+pub const REMOVED_TAIL: Millis = 7 * time::DAY;
+
+impl Tenant {
+    /// The stricter of the setting, the calendar and the tail of a removed tenant.
+    pub fn state_at(&self, now: Millis) -> TenantState {
+        let removed = self.removed_at != 0;
+        if self.state() == TenantState::Disabled
+            || time::has_passed(self.disabled_after, now)
+            || (removed && now >= self.removed_at + REMOVED_TAIL)
+        {
+            TenantState::Disabled
+        } else if self.state() == TenantState::ReadOnly || time::has_passed(self.read_only_after, now) || removed {
+            TenantState::ReadOnly
+        } else {
+            TenantState::Active
+        }
+    }
+
+    /// What is left of a credential's rights in this tenant's present state.
+    pub fn narrow(&self, rights: Rights, now: Millis) -> Rights {
+        match self.state_at(now) {
+            TenantState::Active => rights,
+            TenantState::ReadOnly => rights & Rights::READ.or(Rights::ADMIN),
+            TenantState::Disabled => Rights::NONE,
+        }
+    }
+
+    /// Whether a caller who is known to be covered may make this call now.
+    pub fn permits(&self, rpc: Rpc, rights: Rights, now: Millis) -> Result<(), Refusal> {
+        let refuse = |state: &str| {
+            let cause = if self.removed_at == 0 { "" } else { ": it was removed from config.toml" };
+            Err(Refusal::denied(format!("instance {:?} is {state}{cause}", self.name)))
+        };
+        match self.state_at(now) {
+            TenantState::Disabled => refuse("disabled"),
+            TenantState::ReadOnly if rpc.is_write() => refuse("read-only"),
+            _ if rights.has_any(rpc.needs()) => Ok(()),
+            _ => {
+                let what = if rights == Rights::READ { "is read-only".into() } else { format!("may only {rights}") };
+                let needs = rpc.needs().names().collect::<Vec<_>>().join(" or ");
+                Err(Refusal::denied(format!("this caller {what}, and {} needs the right {needs}", rpc.name())))
+            }
+        }
+    }
+}
+
+/// The same words for every tenant, so that they do not tell whether it exists.
+pub fn not_covered() -> Refusal {
+    Refusal::denied("this credential does not cover the instance that the request names")
+}
+
+pub fn system_is_reserved() -> Refusal {
+    Refusal::denied("the instance \"system\" is reserved for a cell's own probes")
+}
+
+/// What a miss becomes under `debug_denials`. It says only what the call itself resolved to.
+pub fn debug_denial(tenant: &str) -> Refusal {
+    Refusal::denied(format!("NOT_IN_INSTANCE: not found in the instance {tenant:?} (debug_denials is on)"))
+}
+
+/// Adds the way out to a refusal on `default`, which is where a client without an instance name lands.
+pub fn with_default_hint(mut refusal: Refusal) -> Refusal {
+    refusal.message.to_mut().push_str(
+        "; a request without an instance name goes to \"default\": set --remote_instance_name=spoke-<your team>",
+    );
+    refusal
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_calendar_and_the_tail_tighten_the_state() {
+        let dated = Tenant { read_only_after: 100, disabled_after: 200, ..Tenant::default() };
+        let states = [99, 100, 199, 200].map(|now| dated.state_at(now));
+        assert_eq!(states, [TenantState::Active, TenantState::ReadOnly, TenantState::ReadOnly, TenantState::Disabled]);
+
+        let removed = Tenant { removed_at: 5, ..Tenant::default() };
+        assert_eq!(removed.state_at(5 + 7 * time::DAY - 1), TenantState::ReadOnly);
+        assert_eq!(removed.state_at(5 + 7 * time::DAY), TenantState::Disabled);
+
+        let removed_while_disabled = Tenant { state: TenantState::Disabled.into(), ..removed };
+        assert_eq!(removed_while_disabled.state_at(6), TenantState::Disabled);
+    }
+}

@@ -1,0 +1,279 @@
+//! Lets calls in within each tenant's limits and the router's own, and queues the rest briefly and fairly.
+
+mod rate;
+mod waits;
+
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{
+            AtomicU64,
+            Ordering::{Relaxed, SeqCst},
+        },
+    },
+    time::{Duration, Instant},
+};
+
+use cellgate_proto::{
+    Refusal,
+    v1::{Limits, Quota},
+};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+pub use self::{rate::Rate, waits::skew};
+
+/// A count with a ceiling; zero is no ceiling.
+#[derive(Default)]
+struct Slots {
+    taken: AtomicU64,
+    most: AtomicU64,
+}
+
+impl Slots {
+    fn take(&self) -> bool {
+        let most = self.most.load(Relaxed);
+        self.taken.fetch_update(SeqCst, SeqCst, |taken| (most == 0 || taken < most).then_some(taken + 1)).is_ok()
+    }
+
+    fn has_room(&self) -> bool {
+        let most = self.most.load(Relaxed);
+        most == 0 || self.taken.load(SeqCst) < most
+    }
+
+    fn give_back(&self) {
+        self.taken.fetch_sub(1, SeqCst);
+    }
+}
+
+/// One tenant's limits and use at this router.
+#[derive(Default)]
+pub struct Share {
+    slots: Slots,
+    waiting: AtomicU64,
+    calls: Rate,
+    pub bytes: Rate,
+    pub waits: waits::Waits,
+}
+
+impl Share {
+    pub fn configure(&self, quota: &Quota) {
+        self.slots.most.store(quota.calls_in_flight, Relaxed);
+        self.calls.set(quota.calls_per_second);
+        self.bytes.set(quota.bytes_per_second);
+    }
+}
+
+struct Line {
+    share: Arc<Share>,
+    /// Each with when it came.
+    calls: VecDeque<(oneshot::Sender<Permit>, Instant)>,
+    /// Since when its first call has been waiting for other tenants' calls, and not for its own tenant's.
+    ready_since: Instant,
+}
+
+/// A number of slots, and a line for each tenant that waits for one.
+#[derive(Default)]
+pub struct Gate {
+    slots: Slots,
+    waiting: AtomicU64,
+    most_waiting: AtomicU64,
+    patience_millis: AtomicU64,
+    lines: Mutex<Vec<Line>>,
+}
+
+/// Each kind of call has its own slots, so that none crowds out another.
+#[derive(Clone)]
+pub struct Gates {
+    pub builds: &'static Gate,
+    pub api: &'static Gate,
+}
+
+impl Gates {
+    /// They last as long as the process, which spares every call a shared reference count.
+    pub fn new(limits: &Limits) -> Self {
+        let gate = || &*Box::leak(Box::default());
+        let gates = Self { builds: gate(), api: gate() };
+        gates.configure(limits);
+        gates
+    }
+
+    pub fn configure(&self, limits: &Limits) {
+        for (gate, slots, waiting) in [
+            (self.builds, limits.calls_in_flight, limits.calls_waiting),
+            (self.api, limits.api_calls_in_flight, limits.api_calls_waiting),
+        ] {
+            gate.slots.most.store(slots, Relaxed);
+            gate.most_waiting.store(waiting, Relaxed);
+            gate.patience_millis.store(limits.queue_millis, Relaxed);
+        }
+    }
+
+    pub fn export(&self) {
+        for (name, gate) in [("builds", self.builds), ("api", self.api)] {
+            metrics::gauge!("cellgate_router_calls_in_flight", "gate" => name)
+                .set(gate.slots.taken.load(Relaxed) as f64);
+            metrics::gauge!("cellgate_router_calls_waiting", "gate" => name).set(gate.waiting.load(Relaxed) as f64);
+            // A tenant's slot may have been freed at another gate, and limits may have been raised.
+            gate.let_in();
+        }
+    }
+}
+
+pub struct Permit(Option<(&'static Gate, Arc<Share>)>);
+
+impl Permit {
+    fn release(&mut self) -> Option<&'static Gate> {
+        let (gate, share) = self.0.take()?;
+        share.slots.give_back();
+        gate.slots.give_back();
+        Some(gate)
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.release().into_iter().for_each(Gate::let_in);
+    }
+}
+
+impl Gate {
+    fn try_take(&'static self, share: &Arc<Share>) -> Option<Permit> {
+        if !self.slots.take() {
+            return None;
+        }
+        if !share.slots.take() {
+            self.slots.give_back();
+            return None;
+        }
+        Some(Permit(Some((self, share.clone()))))
+    }
+
+    pub async fn admit(&'static self, share: &Arc<Share>) -> Result<Permit, Refusal> {
+        let patience = Duration::from_millis(self.patience_millis.load(Relaxed));
+        let over =
+            |limit: &str| Refusal::exhausted(format!("this instance is over its limit of {limit}: try again shortly"));
+        let for_bytes = share.bytes.reserve(0, patience).ok_or_else(|| over("bytes a second (mib_per_second)"))?;
+        let delay =
+            share.calls.reserve(1, patience).ok_or_else(|| over("calls a second (calls_per_second)"))?.max(for_bytes);
+        if !delay.is_zero() {
+            Box::pin(tokio::time::sleep(delay)).await;
+        }
+        if let Some(permit) = (share.waiting.load(SeqCst) == 0).then(|| self.try_take(share)).flatten() {
+            share.waits.record(Duration::ZERO);
+            return Ok(permit);
+        }
+        let turn = Box::pin(tokio::time::timeout(patience.saturating_sub(delay), self.enqueue(share))).await;
+        turn.ok().and_then(Result::ok).ok_or_else(|| match share.slots.has_room() {
+            true => Refusal::exhausted("the router is over its limit of calls in flight: try again shortly"),
+            false => over("calls in flight (calls_in_flight)"),
+        })
+    }
+
+    fn enqueue(&'static self, share: &Arc<Share>) -> oneshot::Receiver<Permit> {
+        let (sender, turn) = oneshot::channel();
+        let (mut lines, now) = (self.lines.lock(), Instant::now());
+        let own = lines.iter().position(|line| Arc::ptr_eq(&line.share, share)).unwrap_or_else(|| {
+            lines.push(Line { share: share.clone(), calls: VecDeque::new(), ready_since: now });
+            lines.len() - 1
+        });
+        lines[own].calls.push_back((sender, now));
+        share.waiting.fetch_add(1, SeqCst);
+        self.waiting.fetch_add(1, SeqCst);
+        self.serve(&mut lines);
+        // The longest line loses its last call, so a flood cannot take the queue from others either.
+        if self.waiting.load(SeqCst) > self.most_waiting.load(Relaxed)
+            && let Some(longest) = lines.iter_mut().max_by_key(|line| line.calls.len())
+            && longest.calls.pop_back().is_some()
+        {
+            self.leave(&longest.share);
+        }
+        turn
+    }
+
+    fn leave(&self, share: &Share) {
+        share.waiting.fetch_sub(1, SeqCst);
+        self.waiting.fetch_sub(1, SeqCst);
+    }
+
+    fn let_in(&'static self) {
+        if self.waiting.load(SeqCst) > 0 {
+            self.serve(&mut self.lines.lock());
+        }
+    }
+
+    /// A free slot goes to the tenant that holds fewest, and among those to the one that has waited longest.
+    fn serve(&'static self, lines: &mut Vec<Line>) {
+        let now = Instant::now();
+        loop {
+            lines.retain_mut(|line| {
+                while line.calls.pop_front_if(|(call, _)| call.is_closed()).is_some() {
+                    self.leave(&line.share);
+                }
+                if !line.share.slots.has_room() {
+                    line.ready_since = now;
+                }
+                !line.calls.is_empty()
+            });
+            let ready = lines.iter_mut().filter(|line| line.share.slots.has_room());
+            let Some(line) = ready.min_by_key(|line| (line.share.slots.taken.load(SeqCst), line.ready_since)) else {
+                return;
+            };
+            let Some(permit) = self.try_take(&line.share) else { return };
+            self.leave(&line.share);
+            let Some((call, came_at)) = line.calls.pop_front() else { return };
+            line.share.waits.record(now - std::mem::replace(&mut line.ready_since, now).max(came_at).min(now));
+            if let Err(mut unwanted) = call.send(permit) {
+                unwanted.release();
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, future::LocalBoxFuture};
+
+    use super::*;
+
+    fn gate(slots: u64, waiting: u64) -> &'static Gate {
+        Gates::new(&Limits {
+            calls_in_flight: slots,
+            calls_waiting: waiting,
+            queue_millis: 60_000,
+            ..Limits::standard()
+        })
+        .builds
+    }
+
+    fn wait<'a>(gate: &'static Gate, share: &'a Arc<Share>) -> LocalBoxFuture<'a, Result<Permit, Refusal>> {
+        let mut call = gate.admit(share).boxed_local();
+        assert!((&mut call).now_or_never().is_none());
+        call
+    }
+
+    #[tokio::test]
+    async fn a_quiet_tenant_gets_the_next_slot_and_a_place_in_a_full_queue() {
+        let (gate, noisy, quiet) = (gate(2, 3), Arc::default(), Arc::default());
+        let mut held = vec![gate.admit(&noisy).await.unwrap(), gate.admit(&noisy).await.unwrap()];
+        let mut flood: Vec<_> = (0..3).map(|_| wait(gate, &noisy)).collect();
+        let late = wait(gate, &quiet);
+        assert!(flood.pop().unwrap().await.is_err());
+
+        held.pop();
+        let permit = late.await.unwrap();
+        assert!((&mut flood[0]).now_or_never().is_none());
+        drop(permit);
+        assert!(flood.remove(0).await.is_ok());
+    }
+
+    #[tokio::test]
+    async fn calls_that_give_up_leave_no_slot_taken() {
+        let (gate, share) = (gate(1, 10), Arc::default());
+        let held = gate.admit(&share).await.unwrap();
+        let (before_its_turn, after_its_turn) = (wait(gate, &share), wait(gate, &share));
+        drop((before_its_turn, held, after_its_turn));
+        assert_eq!((gate.slots.taken.load(SeqCst), gate.waiting.load(SeqCst), share.waiting.load(SeqCst)), (0, 0, 0));
+    }
+}

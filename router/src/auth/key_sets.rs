@@ -1,0 +1,153 @@
+//! Issuers' public keys: fetched ahead of need, fetched again for an unknown id, and kept through an outage.
+
+use std::{
+    collections::BTreeMap,
+    net::IpAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, ensure};
+use cellgate_net::files;
+use cellgate_proto::{Refusal, v1::Issuer};
+use foldhash::HashMap;
+use jsonwebtoken::jwk::Jwk;
+use parking_lot::Mutex;
+use reqwest::Url;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::time::Instant;
+
+use crate::Router;
+
+const REFRESH_EVERY: Duration = Duration::from_secs(300);
+/// However many tokens with unknown ids arrive, an issuer is asked no more often than this.
+const LEAST_INTERVAL: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(5);
+const MOST_BYTES: usize = 1 << 20;
+const FORMAT: u32 = 1;
+
+/// Kept on disk, so that a router which restarts during an issuer's outage still has its keys.
+#[derive(Default, Serialize, Deserialize)]
+struct Saved {
+    format: u32,
+    /// By issuer.
+    keys: BTreeMap<String, Vec<Jwk>>,
+}
+
+pub struct Issuers {
+    path: PathBuf,
+    saved: Mutex<Saved>,
+    /// When each was last asked. Holding the lock is the turn to ask.
+    turns: Mutex<HashMap<String, Arc<tokio::sync::Mutex<Option<Instant>>>>>,
+}
+
+impl Issuers {
+    pub fn load(state_dir: &Path) -> Self {
+        let path = state_dir.join("issuers.json");
+        let saved = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Saved>(&bytes).ok());
+        let saved =
+            saved.filter(|saved| saved.format == FORMAT).unwrap_or(Saved { format: FORMAT, ..Saved::default() });
+        Self { path, saved: saved.into(), turns: Mutex::default() }
+    }
+
+    /// `None` if the issuer's keys were never fetched.
+    fn known(&self, issuer: &Issuer, id: Option<&str>) -> Option<Option<Jwk>> {
+        let saved = self.saved.lock();
+        let keys = saved.keys.get(&issuer.url)?;
+        Some(keys.iter().find(|key| id.map_or(keys.len() == 1, |id| key.common.key_id.as_deref() == Some(id))).cloned())
+    }
+
+    pub async fn key(&self, router: &Arc<Router>, issuer: &Issuer, id: Option<&str>) -> Result<Option<Jwk>, Refusal> {
+        if let Some(Some(key)) = self.known(issuer, id) {
+            return Ok(Some(key));
+        }
+        let (router, asked) = (router.clone(), issuer.clone());
+        let _ = router.runtime.clone().spawn(async move { router.issuers.refresh(&asked, Instant::now()).await }).await;
+        self.known(issuer, id)
+            .ok_or_else(|| Refusal::unavailable("the keys of this token's issuer cannot be fetched just now"))
+    }
+
+    /// Fetches the keys unless that was begun after `since`.
+    async fn refresh(&self, issuer: &Issuer, since: Instant) {
+        let turn = self.turns.lock().entry(issuer.url.clone()).or_default().clone();
+        let mut asked_at = turn.lock().await;
+        if let Some(last) = *asked_at {
+            if last >= since {
+                return;
+            }
+            tokio::time::sleep_until(last + LEAST_INTERVAL).await;
+        }
+        *asked_at = Some(Instant::now());
+        let fetched = fetch_keys(issuer).await.and_then(|keys| {
+            let mut saved = self.saved.lock();
+            let is_same = saved.keys.insert(issuer.url.clone(), keys.clone()) == Some(keys);
+            if is_same { Ok(()) } else { files::write_private(&self.path, &serde_json::to_vec(&*saved)?) }
+        });
+        metrics::gauge!("cellgate_router_issuer_reachable", "issuer" => issuer.url.clone())
+            .set(u8::from(fetched.is_ok()));
+        if let Err(error) = fetched {
+            tracing::warn!(
+                issuer = issuer.url,
+                "cannot fetch the issuer's keys, and keeping those that are known: {error:#}"
+            );
+        }
+    }
+}
+
+pub async fn keep_issuers_fresh(router: Arc<Router>) {
+    let (mut changes, mut since) = (router.snapshots.changes(), Instant::now());
+    loop {
+        if since.elapsed() >= REFRESH_EVERY {
+            since = Instant::now();
+        }
+        let settings = router.snapshots.load().settings.clone();
+        for issuer in &settings.issuers {
+            router.issuers.refresh(issuer, since).await;
+        }
+        let _ = tokio::time::timeout_at(since + REFRESH_EVERY, changes.changed()).await;
+    }
+}
+
+fn is_loopback(url: &Url) -> bool {
+    url.host_str().is_some_and(|host| {
+        host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    })
+}
+
+async fn fetch_json(url: Url) -> anyhow::Result<Value> {
+    let client = reqwest::Client::builder().timeout(PATIENCE).redirect(reqwest::redirect::Policy::none());
+    let client = if is_loopback(&url) { client.no_proxy() } else { client }.build()?;
+    let (mut response, mut bytes) = (client.get(url).send().await?.error_for_status()?, Vec::new());
+    while let Some(piece) = response.chunk().await? {
+        bytes.extend_from_slice(&piece);
+        ensure!(bytes.len() <= MOST_BYTES, "its answer is larger than 1 MiB");
+    }
+    serde_json::from_slice(&bytes).context("its answer is not JSON")
+}
+
+async fn fetch_keys(issuer: &Issuer) -> anyhow::Result<Vec<Jwk>> {
+    let url = if issuer.jwks_url.is_empty() {
+        let discovery: Url =
+            format!("{}/.well-known/openid-configuration", issuer.url.trim_end_matches('/')).parse()?;
+        let document = fetch_json(discovery.clone()).await?;
+        ensure!(document["issuer"] == issuer.url.as_str(), "its discovery document names another issuer");
+        let url: Url = document["jwks_uri"].as_str().context("its discovery document has no jwks_uri")?.parse()?;
+        ensure!(
+            url.scheme() == "https" || (is_loopback(&url) && is_loopback(&discovery)),
+            "its jwks_uri does not use https"
+        );
+        url
+    } else {
+        issuer.jwks_url.parse()?
+    };
+    let set = fetch_json(url).await?;
+    // A key of a kind that this build does not know spoils no other.
+    let for_signing = set["keys"]
+        .as_array()
+        .context("its key set has no keys")?
+        .iter()
+        .filter(|key| key["use"] != "enc" && key["kty"] != "oct");
+    Ok(for_signing.filter_map(|key| Jwk::deserialize(key).ok()).collect())
+}
