@@ -31,6 +31,28 @@ impl Kind {
             Self::Grant(grant) => format!("grant/{}/{}/{}", grant.tenant, grant.holder, grant.peer),
         })
     }
+
+    /// Enough of a record to say that it was removed, and none of its secrets.
+    pub fn name_only(&self) -> Self {
+        match self {
+            Self::Cell(cell) => Self::Cell(v1::Cell { id: cell.id, ..Default::default() }),
+            Self::Tenant(tenant) => Self::Tenant(v1::Tenant { name: tenant.name.clone(), ..Default::default() }),
+            Self::Grant(grant) => Self::Grant(v1::Grant { external: None, ..grant.clone() }),
+            other => other.clone(),
+        }
+    }
+}
+
+impl v1::ClassifyType {
+    /// `route`, `login` or `session_prefix`, in any case and with or without the separator.
+    pub fn from_word(word: &str) -> Self {
+        match word.to_ascii_lowercase().replace(['_', '-'], "").as_str() {
+            "route" => Self::Route,
+            "login" => Self::Login,
+            "sessionprefix" => Self::SessionPrefix,
+            _ => Self::Unspecified,
+        }
+    }
 }
 
 impl From<Kind> for Record {

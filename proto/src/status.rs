@@ -58,6 +58,8 @@ pub struct TenantStatus {
     pub moving: bool,
     pub moving_to: Option<CellId>,
     pub moving_from: Vec<CellId>,
+    /// When reading through to an external cell ends.
+    pub importing_until: Option<String>,
     pub copied_bytes: u64,
     pub to_copy_bytes: u64,
     pub standby: Option<CellId>,

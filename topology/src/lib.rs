@@ -1,1 +1,99 @@
+//! Topology: the authority on which cell owns which tenant, who is healthy, and who may do what.
+//!
+//! The database holds the truth as a table of records. Every change is a pure function from one `State` to the next
+//! (`decide`), committed only if no other replica has committed first (`authority`). So any number of replicas can
+//! serve at once, with no leader.
 
+mod authority;
+pub mod backup;
+mod config_file;
+mod database;
+mod decide;
+pub mod folder;
+pub mod pki;
+mod presence;
+mod services;
+mod state;
+mod status;
+mod steward;
+
+use std::{
+    net::TcpListener,
+    path::PathBuf,
+    sync::{Arc, OnceLock},
+};
+
+use anyhow::{Context, ensure};
+use cellgate_net::{
+    files,
+    ops::Observed,
+    server::{self, Server},
+    shutdown::Shutdown,
+};
+use cellgate_proto::Role;
+use tokio::task::JoinSet;
+
+use self::{authority::Authority, config_file::ConfigFile, database::Database, folder::ClusterFolder, pki::Ca};
+
+pub struct Options {
+    pub folder: ClusterFolder,
+    pub config: PathBuf,
+    /// Default: the address in config.toml.
+    pub listener: Option<TcpListener>,
+    /// Default: the database in config.toml.
+    pub database: Option<String>,
+}
+
+/// What the operations port sees, from before topology can serve.
+#[derive(Default)]
+pub struct Observer(OnceLock<Arc<Authority>>);
+
+impl Observed for Observer {
+    /// It stays ready while its database is down: it still serves the snapshot that it has.
+    fn readiness(&self) -> Result<(), String> {
+        match self.0.get() {
+            None => Err("starting".into()),
+            Some(authority) if authority.stopping.is_cancelled() => Err("stopping".into()),
+            Some(_) => Ok(()),
+        }
+    }
+}
+
+/// Serves until `shutdown`.
+pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) -> anyhow::Result<()> {
+    let folder = &options.folder;
+    let (ca, secret) = (Arc::new(Ca::load(folder)?), folder.read_secret()?);
+    files::create_private_dir(&folder.topology_state())?;
+    let identity = ca.own_identity(folder, Role::Topology)?;
+    ensure!(identity.role() == Role::Topology, "{} is not topology's identity", folder.identity("topology").display());
+    let (mut config_file, settings) = ConfigFile::open(folder, options.config)?;
+
+    let address = settings.addresses[0].to_string();
+    let configured = || server::bind(&address).context("if that address is not this machine's own, pass --listen");
+    let url = options.database.or(settings.database);
+    // SQLite has one topology: a second one would not hear the first one's cells.
+    let _lock = url.is_none().then(|| files::lock_dir(&folder.topology_state(), "another topology")).transpose()?;
+    let listener = options.listener.map_or_else(configured, Ok)?;
+    let Some(database) = shutdown.run_until_cancelled(Database::open_patiently(folder, url.as_deref())).await else { return Ok(()) };
+    let authority = Authority::start(database?, secret, ca.clone(), identity.clone(), shutdown.clone()).await?;
+    config_file.apply_first(&authority).await?;
+
+    let mut tasks = JoinSet::new();
+    tasks.spawn(config_file.follow(authority.clone()));
+    tasks.spawn(steward::run(authority.clone()));
+    tasks.spawn(identity.clone().keep_fresh(move |request| {
+        let renewed = ca.renew(&identity.certificate(), &request);
+        async move { renewed }
+    }));
+    observer.0.get_or_init(|| authority.clone());
+    tracing::info!(address = %listener.local_addr()?, "topology is listening");
+
+    let mut server = Server::new("topology", listener);
+    server.tls = Some(authority.identity.server_config());
+    server.threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(4));
+    let (routes, for_threads) = (services::routes(&authority)?, authority.clone());
+    let outcome = server.serve(move || services::Front::new(&for_threads, routes.clone()), shutdown).await;
+    tasks.shutdown().await;
+    authority.leave().await;
+    outcome
+}

@@ -1,10 +1,10 @@
 //! Credentials for servers that are not cellgate. They stand in files of their own, so config.toml holds no secret.
 
-use std::{fs, path::Path};
+use std::{fs, path::{Path, PathBuf}};
 
 use cellgate_proto::{
     CellId,
-    v1::{Credentials, pool::Kind},
+    v1::{Cell, Credentials, Settings, pool::Kind},
 };
 
 use crate::{Config, Position, Problems, table::Table, values};
@@ -36,10 +36,42 @@ pub fn read(table: &mut Table, server: Server, plaintext: bool, config: &mut Con
 }
 
 impl Config {
+    fn credentials_of(&mut self, server: &Server) -> Option<&mut Option<Credentials>> {
+        match server {
+            Server::Cell(id) => Some(&mut self.cells.get_mut(id)?.external.as_mut()?.credentials),
+            Server::Pool(name) => self.settings.pools.iter_mut().find_map(|pool| match &mut pool.kind {
+                Some(Kind::Executor(executor)) if pool.name == *name => Some(&mut executor.credentials),
+                _ => None,
+            }),
+        }
+    }
+
+    /// The files that `file` names.
+    pub fn credential_paths(&self, file: &Path) -> Vec<PathBuf> {
+        let named = self.credential_files.iter().flat_map(|files| files.paths.iter().flatten());
+        named.map(|(path, _)| crate::folder_of(file).join(path)).collect()
+    }
+
+    /// Takes the credentials that are in force, for a plan of a file whose own cannot be read from here.
+    pub fn borrow_credentials<'a>(&mut self, settings: &Settings, cell: impl Fn(CellId) -> Option<&'a Cell>) {
+        for files in self.credential_files.clone() {
+            let in_force = match &files.server {
+                Server::Cell(id) => cell(*id).and_then(|cell| cell.external.as_ref()?.credentials.clone()),
+                Server::Pool(name) => settings.pools.iter().find_map(|pool| match &pool.kind {
+                    Some(Kind::Executor(executor)) if pool.name == *name => executor.credentials.clone(),
+                    _ => None,
+                }),
+            };
+            if let Some(slot) = self.credentials_of(&files.server) {
+                *slot = in_force;
+            }
+        }
+    }
+
     /// Reads the files that `file` names into the records that need them.
     pub fn load_credentials(&mut self, file: &Path) -> Result<(), Problems> {
         let mut problems = Vec::new();
-        for files in &self.credential_files {
+        for files in self.credential_files.clone() {
             let [credential, ca_pem, identity_pem] = [0, 1, 2].map(|index| {
                 let Some((path, position)) = &files.paths[index] else { return String::new() };
                 read_text(&crate::folder_of(file).join(path), index == 0).unwrap_or_else(|fault| {
@@ -50,16 +82,7 @@ impl Config {
             // A lone word is a token. Anything else names its own scheme, as in "Basic …".
             let is_token = !credential.is_empty() && !credential.contains(' ');
             let authorization = if is_token { format!("Bearer {credential}") } else { credential };
-            let slot = match &files.server {
-                Server::Cell(id) => {
-                    self.cells.get_mut(id).and_then(|cell| Some(&mut cell.external.as_mut()?.credentials))
-                }
-                Server::Pool(name) => self.settings.pools.iter_mut().find_map(|pool| match &mut pool.kind {
-                    Some(Kind::Executor(executor)) if pool.name == *name => Some(&mut executor.credentials),
-                    _ => None,
-                }),
-            };
-            if let Some(slot) = slot {
+            if let Some(slot) = self.credentials_of(&files.server) {
                 *slot = Some(Credentials { authorization, ca_pem, identity_pem });
             }
         }

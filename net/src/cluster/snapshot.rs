@@ -115,6 +115,17 @@ impl Snapshot {
         self.tenants.get(&self.resolve(instance).ok()?)
     }
 
+    /// The cell that a session prefix names, alone or before an id; or whose ranges hold an id that stands alone.
+    pub fn cell_of_id(&self, text: &str) -> Option<&Arc<Cell>> {
+        match text.trim_end_matches(|c: char| c.is_ascii_digit()) {
+            "" => {
+                let id = text.parse().ok()?;
+                self.cells.values().find(|cell| cell.ranges.iter().any(|range| range.contains(id)))
+            }
+            prefix => self.cells.values().find(|cell| cell.session_prefix == prefix),
+        }
+    }
+
     pub fn is_alias(&self, name: &str) -> bool {
         self.aliases.contains_key(name)
     }

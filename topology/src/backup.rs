@@ -1,0 +1,122 @@
+//! One tar file with all that topology cannot make again: the database, the secrets, the CA and config.toml.
+
+use std::{
+    collections::BTreeMap,
+    io::Read,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, ensure};
+use cellgate_config::Config;
+use cellgate_net::files;
+use cellgate_proto::{DigestFunction, time, v1::Version};
+use prost::Message;
+
+use crate::{
+    database::{Database, Dump},
+    decide,
+    folder::ClusterFolder,
+    state::{Draft, State},
+};
+
+/// The first line of MANIFEST. Each further line holds a file's SHA-256 and its name.
+const FORMAT: &str = "cellgate backup 1";
+const MANIFEST: &str = "MANIFEST";
+const DATABASE: &str = "database.pb";
+const CONFIG: &str = "config.toml";
+
+type Files = BTreeMap<String, Vec<u8>>;
+
+fn manifest(files: &Files) -> String {
+    files.iter().fold(format!("{FORMAT}\n"), |text, (name, bytes)| format!("{text}{} {name}\n", DigestFunction::Sha256.digest(bytes).hash.hex()))
+}
+
+/// Safe while topology runs. `database` overrides config.toml's.
+pub async fn backup(folder: &ClusterFolder, config: &Path, database: Option<String>) -> anyhow::Result<Vec<u8>> {
+    folder.check_exists()?;
+    let url = database.or(folder.topology_settings(config)?.database);
+    if url.is_none() {
+        files::create_private_dir(&folder.topology_state())?;
+    }
+    let database = Database::open(folder, url.as_deref()).await?;
+    // The file in force, if the one on disk is invalid.
+    let config = if Config::load(config).is_ok() { config.into() } else { folder.applied_config() };
+    let mut contents = Files::from([(DATABASE.into(), database.dump().await?.encode_to_vec()), (CONFIG.into(), files::read(&config)?)]);
+    database.close().await;
+    for subfolder in ["secrets", "pki"] {
+        for file in std::fs::read_dir(folder.0.join(subfolder))? {
+            let file = file?;
+            if file.path().is_file() {
+                contents.insert(format!("{subfolder}/{}", file.file_name().to_string_lossy()), files::read(&file.path())?);
+            }
+        }
+    }
+    let mut archive = tar::Builder::new(Vec::new());
+    for (name, bytes) in [(&MANIFEST.to_owned(), &manifest(&contents).into_bytes())].into_iter().chain(&contents) {
+        let mut header = tar::Header::new_gnu();
+        header.set_size(bytes.len() as u64);
+        header.set_mode(0o600);
+        header.set_mtime(time::now() / time::SECOND);
+        archive.append_data(&mut header, name, bytes.as_slice())?;
+    }
+    Ok(archive.into_inner()?)
+}
+
+fn unpack(archive: &[u8]) -> anyhow::Result<Files> {
+    let mut contents = Files::new();
+    for entry in tar::Archive::new(archive).entries()? {
+        let (mut entry, mut bytes) = (entry?, Vec::new());
+        entry.read_to_end(&mut bytes)?;
+        contents.insert(entry.path()?.to_string_lossy().into_owned(), bytes);
+    }
+    let listed = contents.remove(MANIFEST).context("it has no MANIFEST")?;
+    ensure!(listed.starts_with(format!("{FORMAT}\n").as_bytes()), "it was made by a newer cellgate");
+    ensure!(listed == manifest(&contents).as_bytes(), "its files do not match its MANIFEST");
+    let is_plain = |name: &str| !name.contains('/') && !name.starts_with('.') && !name.is_empty();
+    let is_known = |name: &String| {
+        [DATABASE, CONFIG].contains(&name.as_str()) || name.split_once('/').is_some_and(|(folder, name)| ["secrets", "pki"].contains(&folder) && is_plain(name))
+    };
+    contents.retain(|name, _| is_known(name));
+    Ok(contents)
+}
+
+/// A config.toml that is in the folder already stays, and names the database: so a backup of SQLite can go to PostgreSQL.
+pub async fn restore(folder: &ClusterFolder, archive: &[u8], database: Option<String>, may_replace: bool) -> anyhow::Result<()> {
+    let mut contents = unpack(archive).context("this is not a whole cellgate backup")?;
+    let dump = Dump::decode(contents.remove(DATABASE).context("the backup holds no database")?.as_slice())?;
+    let shown = folder.0.display();
+    ensure!(may_replace || !folder.exists(), "{shown} holds a cluster: pass --force to replace its secrets and database");
+    let config = if folder.config().exists() {
+        contents.remove(CONFIG);
+        Config::load(&folder.config())?
+    } else {
+        Config::parse(CONFIG.as_ref(), contents.get(CONFIG).context("the backup holds no config.toml")?)?
+    };
+    files::create_private_dir(&folder.topology_state())?;
+    let _lock = files::lock_dir(&folder.topology_state(), "a running topology: stop it first")?;
+    let database = Database::open(folder, database.or(config.topology.database).as_deref()).await?;
+    ensure!(may_replace || database.is_empty().await?, "the database holds a cluster: pass --force to replace it");
+    database.load(&dump).await?;
+    raise_generations(&database).await.map_err(|status| anyhow::anyhow!("{}", status.message()))?;
+    database.close().await;
+    for (name, bytes) in contents {
+        let path: PathBuf = folder.0.join(name);
+        files::create_private_dir(path.parent().unwrap_or(&folder.0))?;
+        files::write_private(&path, &bytes)?;
+    }
+    Ok(())
+}
+
+/// Cells hold results of generations after the backup's, which new writes must still outrank.
+async fn raise_generations(database: &Database) -> Result<(), tonic::Status> {
+    while let Some(news) = database.records_since(&Version::default()).await? {
+        let mut state = State::default();
+        news.records.into_iter().for_each(|(kind, is_removal)| drop(state.apply(kind, is_removal)));
+        let mut draft = Draft::of(&state);
+        decide::ownership::raise_all_generations(&mut draft, time::now());
+        if database.commit(&Version { number: news.version.number + 1, ..news.version }, &draft.finish().1).await? {
+            break;
+        }
+    }
+    Ok(())
+}

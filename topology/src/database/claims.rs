@@ -1,0 +1,93 @@
+//! The claims of other programs. The primary keys are what makes a pair unique, across replicas too.
+
+use cellgate_proto::{
+    CellId,
+    v1::{Claim, Owner, Pair},
+};
+use sqlx::{Any, Transaction};
+use tonic::Status;
+
+use super::{Database, Fault, timed};
+
+/// Of one owner.
+pub const MOST_PAIRS: i64 = 1000;
+
+/// Locks an owner's row, so that calls about one owner take turns, and says whose it is.
+async fn lock_owner(transaction: &mut Transaction<'_, Any>, owner: &Owner) -> Result<Option<CellId>, Fault> {
+    let lock = sqlx::query_scalar::<_, i64>("UPDATE claim_owners SET cell = cell WHERE bucket = $1 AND id = $2 RETURNING cell");
+    Ok(lock.bind(&owner.bucket).bind(&owner.id).fetch_optional(&mut **transaction).await?.map(|cell| cell as CellId))
+}
+
+impl Database {
+    pub async fn create_claim(&self, owner: &Owner, cell: CellId, pairs: &[Pair]) -> Result<(), Status> {
+        // In one order, so that two racing claims cannot each wait for the other.
+        let mut pairs: Vec<_> = pairs.iter().map(|pair| (&pair.bucket, &pair.value)).collect();
+        pairs.sort();
+        timed(async {
+            let mut transaction = self.begin_writing().await?;
+            let add = sqlx::query_scalar::<_, i64>(
+                "INSERT INTO claim_owners VALUES ($1, $2, $3) ON CONFLICT (bucket, id) DO UPDATE SET cell = claim_owners.cell RETURNING cell",
+            );
+            if add.bind(&owner.bucket).bind(&owner.id).bind(i64::from(cell)).fetch_one(&mut *transaction).await? != i64::from(cell) {
+                return Err(Status::already_exists(format!("the owner {}/{} is on another cell", owner.bucket, owner.id)).into());
+            }
+            for (bucket, value) in pairs {
+                let claim = sqlx::query_as::<_, (String, String)>(
+                    "INSERT INTO claims VALUES ($1, $2, $3, $4) ON CONFLICT (bucket, value) DO UPDATE SET owner_id = claims.owner_id \
+                     RETURNING owner_bucket, owner_id",
+                );
+                let holder = claim.bind(bucket).bind(value).bind(&owner.bucket).bind(&owner.id).fetch_one(&mut *transaction).await?;
+                if (&holder.0, &holder.1) != (&owner.bucket, &owner.id) {
+                    return Err(Status::already_exists(format!("{bucket}/{value} is claimed by another owner")).into());
+                }
+            }
+            let count = sqlx::query_scalar::<_, i64>("SELECT COUNT(*) FROM claims WHERE owner_bucket = $1 AND owner_id = $2");
+            if count.bind(&owner.bucket).bind(&owner.id).fetch_one(&mut *transaction).await? > MOST_PAIRS {
+                return Err(Status::resource_exhausted(format!("an owner may hold {MOST_PAIRS} pairs at most")).into());
+            }
+            Ok(transaction.commit().await?)
+        })
+        .await
+    }
+
+    async fn find_claim(&self, sql: &'static str, bucket: &str, name: &str) -> Result<Option<Claim>, Status> {
+        let query = sqlx::query_as::<_, (String, String, i64, String, String)>(sql).bind(bucket).bind(name);
+        let rows = timed(async { Ok(query.fetch_all(&self.pool).await?) }).await?;
+        Ok(rows.first().cloned().map(|(bucket, id, cell, ..)| Claim {
+            owner: Some(Owner { bucket, id }),
+            cell: cell as CellId,
+            pairs: rows.into_iter().map(|(.., bucket, value)| Pair { bucket, value }).collect(),
+        }))
+    }
+
+    pub async fn claim_of_owner(&self, owner: &Owner) -> Result<Option<Claim>, Status> {
+        let sql = "SELECT o.bucket, o.id, o.cell, c.bucket, c.value FROM claim_owners o \
+                   JOIN claims c ON c.owner_bucket = o.bucket AND c.owner_id = o.id WHERE o.bucket = $1 AND o.id = $2 ORDER BY 4, 5";
+        self.find_claim(sql, &owner.bucket, &owner.id).await
+    }
+
+    pub async fn claim_of_pair(&self, pair: &Pair) -> Result<Option<Claim>, Status> {
+        let sql = "SELECT o.bucket, o.id, o.cell, c.bucket, c.value FROM claims c \
+                   JOIN claim_owners o ON c.owner_bucket = o.bucket AND c.owner_id = o.id WHERE c.bucket = $1 AND c.value = $2";
+        self.find_claim(sql, &pair.bucket, &pair.value).await
+    }
+
+    /// With `only_of`, a claim of any other cell is refused.
+    pub async fn destroy_claim(&self, owner: &Owner, only_of: Option<CellId>) -> Result<(), Status> {
+        timed(async {
+            let mut transaction = self.begin_writing().await?;
+            match (lock_owner(&mut transaction, owner).await?, only_of) {
+                (None, _) => return Ok(()),
+                (Some(holder), Some(caller)) if holder != caller => {
+                    return Err(Status::permission_denied("only the owning cell or an admin may destroy a claim").into());
+                }
+                _ => {}
+            }
+            for sql in ["DELETE FROM claims WHERE owner_bucket = $1 AND owner_id = $2", "DELETE FROM claim_owners WHERE bucket = $1 AND id = $2"] {
+                sqlx::query(sql).bind(&owner.bucket).bind(&owner.id).execute(&mut *transaction).await?;
+            }
+            Ok(transaction.commit().await?)
+        })
+        .await
+    }
+}

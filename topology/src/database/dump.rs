@@ -1,0 +1,83 @@
+//! The database's content in a form that either kind of database can load.
+
+use anyhow::ensure;
+use cellgate_net::random;
+use prost::Message;
+use sqlx::{AssertSqlSafe, Row as _};
+
+use super::{Database, MIGRATIONS, placeholders};
+
+/// Each with the kinds of its columns: text, number or bytes.
+const TABLES: [(&str, &str); 5] = [("records", "tnnb"), ("claim_owners", "ttn"), ("claims", "tttt"), ("metadata", "tnb"), ("key_use", "tn")];
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Dump {
+    #[prost(uint32, tag = 1)]
+    schema: u32,
+    #[prost(int64, tag = 2)]
+    version: i64,
+    #[prost(message, repeated, tag = 3)]
+    rows: Vec<Row>,
+}
+
+/// Its columns of each kind, in order.
+#[derive(Clone, PartialEq, Message)]
+struct Row {
+    #[prost(string, tag = 1)]
+    table: String,
+    #[prost(string, repeated, tag = 2)]
+    texts: Vec<String>,
+    #[prost(int64, repeated, tag = 3)]
+    numbers: Vec<i64>,
+    #[prost(bytes = "vec", repeated, tag = 4)]
+    bytes: Vec<Vec<u8>>,
+}
+
+impl Database {
+    pub async fn dump(&self) -> anyhow::Result<Dump> {
+        let mut transaction = self.begin_reading().await?;
+        let version = sqlx::query_scalar("SELECT version FROM head").fetch_one(&mut *transaction).await?;
+        let mut dump = Dump { schema: MIGRATIONS.len() as u32, version, rows: Vec::new() };
+        for (table, kinds) in TABLES {
+            for found in sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}"))).fetch_all(&mut *transaction).await? {
+                let mut row = Row { table: table.into(), ..Row::default() };
+                for (column, kind) in kinds.chars().enumerate() {
+                    match kind {
+                        't' => row.texts.push(found.try_get(column)?),
+                        'n' => row.numbers.push(found.try_get(column)?),
+                        _ => row.bytes.push(found.try_get(column)?),
+                    }
+                }
+                dump.rows.push(row);
+            }
+        }
+        Ok(dump)
+    }
+
+    pub async fn is_empty(&self) -> anyhow::Result<bool> {
+        Ok(sqlx::query_scalar::<_, i64>("SELECT version FROM head").fetch_one(&self.pool).await? == 0)
+    }
+
+    /// Replaces everything, under a new lineage, so that routers and cells take it though its version is lower.
+    pub async fn load(&self, dump: &Dump) -> anyhow::Result<()> {
+        ensure!(dump.schema as usize <= MIGRATIONS.len(), "the backup was made by a newer cellgate");
+        let mut transaction = self.begin_writing().await?;
+        sqlx::query("UPDATE head SET lineage = $1, version = $2").bind(random::id()).bind(dump.version).execute(&mut *transaction).await?;
+        for (table, kinds) in TABLES {
+            sqlx::query(AssertSqlSafe(format!("DELETE FROM {table}"))).execute(&mut *transaction).await?;
+            for rows in dump.rows.iter().filter(|row| row.table == table).collect::<Vec<_>>().chunks(200) {
+                let mut insert = sqlx::query(AssertSqlSafe(format!("INSERT INTO {table} VALUES {}", placeholders(rows.len(), kinds.len()))));
+                for row in rows {
+                    let (mut texts, mut numbers, mut bytes) = (row.texts.iter(), row.numbers.iter(), row.bytes.iter());
+                    insert = kinds.chars().fold(insert, |insert, kind| match kind {
+                        't' => insert.bind(texts.next().cloned()),
+                        'n' => insert.bind(numbers.next().copied()),
+                        _ => insert.bind(bytes.next().cloned()),
+                    });
+                }
+                insert.execute(&mut *transaction).await?;
+            }
+        }
+        Ok(transaction.commit().await?)
+    }
+}

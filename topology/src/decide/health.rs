@@ -1,0 +1,102 @@
+//! Whether a cell is up: by its heartbeats, and by how calls to it fare.
+
+use std::time::{Duration, Instant};
+
+use cellgate_proto::{
+    CellId,
+    v1::{Cell, Health, Phase, record::Kind},
+};
+use foldhash::HashMap;
+
+use crate::{
+    presence::{Heard, SILENT_AFTER},
+    state::Draft,
+};
+
+/// A router with fewer calls to a cell has no opinion of it.
+const LEAST_CALLS: u64 = 3;
+/// Routers report over this span, so for this long their reports still tell of an outage that is over.
+const REPORT_WINDOW: Duration = Duration::from_secs(6);
+const FALLS_REMEMBERED: Duration = Duration::from_secs(300);
+
+/// When this replica saw each cell go down.
+#[derive(Default)]
+pub struct Memory(HashMap<CellId, Vec<Instant>>);
+
+impl Memory {
+    /// How long a cell must be well before it counts as up: one second, and twice that for each further recent fall.
+    fn probation(&self, cell: CellId) -> Duration {
+        let falls = self.0.get(&cell).map_or(0, |falls| falls.iter().filter(|at| at.elapsed() < FALLS_REMEMBERED).count());
+        Duration::from_secs(1 << falls.saturating_sub(1).min(4))
+    }
+
+    fn since_fall(&self, cell: CellId) -> Duration {
+        self.0.get(&cell).and_then(|falls| falls.last()).map_or(Duration::MAX, Instant::elapsed)
+    }
+}
+
+/// For each cell, how many routers see at least half of its calls fail, and how many at least a tenth.
+fn complaints(heard: &Heard) -> HashMap<CellId, (usize, usize)> {
+    let mut complaints: HashMap<CellId, (usize, usize)> = HashMap::default();
+    for calls in heard.live_routers().flat_map(|report| &report.calls).filter(|calls| calls.total >= LEAST_CALLS) {
+        let (grave, mild) = complaints.entry(calls.cell).or_default();
+        *grave += usize::from(calls.failed >= calls.total.div_ceil(2));
+        *mild += usize::from(calls.failed >= calls.total.div_ceil(10));
+    }
+    complaints
+}
+
+pub fn judge(draft: &mut Draft, heard: &Heard, memory: &mut Memory) {
+    let (complaints, routers) = (complaints(heard), heard.live_routers().count());
+    let hold = Duration::from_secs(draft.shared.limits.restart_hold_secs);
+    for cell in draft.shared.cells.clone().values() {
+        let (was, contact) = (cell.health(), heard.cells.get(&cell.id).filter(|contact| !contact.report.software.is_empty()));
+        let (grave, mild) = complaints.get(&cell.id).copied().unwrap_or_default();
+        // Most of all routers, so that one which is cut off cannot take a cell from the others.
+        let calls_fail = match was {
+            Health::Failing => 2 * mild > routers || memory.since_fall(cell.id) < memory.probation(cell.id),
+            _ => 2 * grave > routers,
+        };
+        let silence = heard.silence_of(cell.id);
+        let health = match contact {
+            _ if cell.external.is_some() => if calls_fail { Health::Failing } else { Health::Up },
+            Some(contact) if contact.report.phase() != Phase::Serving && was != Health::Silent && contact.at.elapsed() < hold => Health::Restarting,
+            Some(contact) if contact.report.phase() == Phase::Serving && contact.is_live() => {
+                let steady = contact.at - contact.steady_since;
+                match was {
+                    Health::Silent if steady < memory.probation(cell.id) => Health::Silent,
+                    _ if calls_fail && steady > REPORT_WINDOW => Health::Failing,
+                    _ => Health::Up,
+                }
+            }
+            Some(contact) if contact.report.phase() != Phase::Serving => Health::Silent,
+            _ if was == Health::Unknown || silence < if was == Health::Restarting { hold } else { SILENT_AFTER } => was,
+            _ => Health::Silent,
+        };
+        let suspect = health == Health::Failing || (health == Health::Up && grave > 0);
+        if (health, suspect) == (was, cell.suspect) {
+            continue;
+        }
+        let judged = Cell { health: health.into(), suspect, ..Cell::clone(cell) };
+        if judged.is_down() && !cell.is_down() {
+            let falls = memory.0.entry(cell.id).or_default();
+            falls.retain(|at| at.elapsed() < FALLS_REMEMBERED);
+            falls.push(Instant::now());
+        }
+        if health != was {
+            tracing::info!(cell = cell.id, "the cell is {}", describe(&judged));
+        }
+        draft.put(Kind::Cell(judged));
+    }
+}
+
+pub fn describe(cell: &Cell) -> &'static str {
+    match cell.health() {
+        Health::Up if cell.orphaned => "orphaned",
+        Health::Up => "up",
+        Health::Unknown => "not registered yet",
+        Health::Restarting => "restarting",
+        Health::Silent => "silent: its heartbeats have stopped",
+        Health::Failing => "failing: most routers see its calls fail",
+    }
+}

@@ -1,0 +1,93 @@
+//! The cluster folder: where each of its files is, and how a new one is made.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use cellgate_config::{Config, Topology};
+use cellgate_net::{files, random};
+use cellgate_proto::{CellId, token::Secret};
+
+use crate::pki::{self, Ca};
+
+/// The format's version; 64 hex digits follow.
+const SECRET_HEADER: &str = "cellgate secret 1\n";
+
+#[derive(Clone, Debug)]
+pub struct ClusterFolder(pub PathBuf);
+
+impl ClusterFolder {
+    pub fn config(&self) -> PathBuf {
+        self.0.join("config.toml")
+    }
+
+    pub fn identity(&self, name: &str) -> PathBuf {
+        self.0.join(format!("pki/{name}.pem"))
+    }
+
+    pub fn ca_certificate(&self) -> PathBuf {
+        self.0.join("pki/ca.crt")
+    }
+
+    pub(crate) fn ca_key(&self) -> PathBuf {
+        self.0.join("secrets/ca.key")
+    }
+
+    fn secret(&self) -> PathBuf {
+        self.0.join("secrets/master.key")
+    }
+
+    pub(crate) fn topology_state(&self) -> PathBuf {
+        self.0.join("topology")
+    }
+
+    /// The last config.toml that was valid.
+    pub(crate) fn applied_config(&self) -> PathBuf {
+        self.topology_state().join("applied.toml")
+    }
+
+    pub fn router_state(&self) -> PathBuf {
+        self.0.join("router")
+    }
+
+    pub fn cell_data(&self, cell: CellId) -> PathBuf {
+        self.0.join(format!("cell-{cell}"))
+    }
+
+    pub fn exists(&self) -> bool {
+        self.secret().exists()
+    }
+
+    pub fn check_exists(&self) -> anyhow::Result<()> {
+        let shown = self.0.display();
+        ensure!(self.exists(), "{shown} is not a cluster folder: make one with `cellgate init --dir {shown}`, or name another with --dir");
+        Ok(())
+    }
+
+    /// A config.toml that is there already is kept.
+    pub fn init(&self, config: &str) -> anyhow::Result<()> {
+        ensure!(!self.exists(), "{} is a cluster folder already, and stays as it is", self.0.display());
+        for name in ["pki", "secrets"] {
+            files::create_private_dir(&self.0.join(name))?;
+        }
+        if !self.config().exists() {
+            std::fs::write(self.config(), config).with_context(|| format!("cannot write {}", self.config().display()))?;
+        }
+        let ca = Ca::create(self)?;
+        for name in ["topology", "router", "admin"] {
+            ca.issue(name, pki::LIFETIME, &self.identity(name))?;
+        }
+        // Last, since it marks the folder as complete.
+        files::write_private(&self.secret(), format!("{SECRET_HEADER}{}\n", const_hex::encode(random::bytes::<32>())).as_bytes())
+    }
+
+    pub(crate) fn read_secret(&self) -> anyhow::Result<Secret> {
+        let text = String::from_utf8_lossy(&files::read(&self.secret())?).into_owned();
+        let bytes = text.strip_prefix(SECRET_HEADER).and_then(|hex| const_hex::decode(hex.trim()).ok());
+        bytes.and_then(|bytes| Secret::from_bytes(&bytes)).with_context(|| format!("{} is damaged, or of a newer format", self.secret().display()))
+    }
+
+    /// The `[topology]` of `config` or, while that file is invalid, of the last one that was applied.
+    pub fn topology_settings(&self, config: &Path) -> anyhow::Result<Topology> {
+        Ok(Config::load(config).or_else(|problems| Config::load(&self.applied_config()).map_err(|_| problems))?.topology)
+    }
+}

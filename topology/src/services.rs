@@ -1,0 +1,136 @@
+//! Topology's port. Every caller has a cluster certificate, whose name decides what it may do.
+
+mod admin;
+mod catalog;
+mod claims;
+mod classify;
+mod cluster;
+mod metadata;
+mod watch;
+
+use std::{rc::Rc, sync::Arc};
+
+use cellgate_net::{
+    Body, grpc, reply,
+    server::{Connection, Handler},
+    tls::Certificate,
+};
+use cellgate_proto::{
+    CellId, Refusal, Role,
+    v1::{
+        self, Tenant, admin_service_server::AdminServiceServer, catalog_service_server::CatalogServiceServer,
+        claim_service_server::ClaimServiceServer, classify_service_server::ClassifyServiceServer,
+        cluster_service_server::ClusterServiceServer, metadata_service_server::MetadataServiceServer,
+        sequence_service_server::SequenceServiceServer,
+    },
+};
+use hyper::body::Incoming;
+use tonic::{Request, Response, Status, service::Routes};
+use tower::ServiceExt;
+
+pub use self::catalog::CellChannels;
+use crate::authority::Authority;
+
+type Answer<T> = Result<Response<T>, Status>;
+
+/// Implements every service.
+#[derive(Clone)]
+struct Services(Arc<Authority>);
+
+#[derive(Clone)]
+struct Caller {
+    role: Role,
+    certificate: Arc<Certificate>,
+}
+
+impl Caller {
+    fn of<T>(request: &Request<T>) -> Result<Self, Status> {
+        request.extensions().get().cloned().ok_or_else(|| Status::unauthenticated("a cluster certificate is needed"))
+    }
+
+    fn require(&self, role: Role) -> Result<(), Status> {
+        if self.role == role {
+            return Ok(());
+        }
+        Err(Status::permission_denied(format!("this call needs the identity {role}, and the caller is {}", self.certificate.name)))
+    }
+
+    /// The cell that a call is about: a cell's own, which zero also means, or any for an admin.
+    fn acting_for(&self, named: CellId) -> Result<CellId, Status> {
+        match self.role {
+            Role::Cell(own) if named == 0 => Ok(own),
+            Role::Admin if named == 0 => Err(Status::invalid_argument("name a cell: the caller is not one")),
+            Role::Admin => Ok(named),
+            _ if named == 0 => Err(Status::permission_denied("this call needs the identity of a cell or an admin")),
+            _ => self.require(Role::Cell(named)).map(|()| named),
+        }
+    }
+
+    fn may_see(&self, tenant: &Tenant) -> bool {
+        !matches!(self.role, Role::Cell(id) if !tenant.placed().involves(id))
+    }
+}
+
+fn no_such_cell(id: CellId) -> Status {
+    Status::not_found(format!("there is no cell {id} in config.toml: add it under [[cells]]"))
+}
+
+pub fn routes(authority: &Arc<Authority>) -> anyhow::Result<Routes> {
+    let services = Services(authority.clone());
+    let reflection = || tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(v1::DESCRIPTORS);
+    let largest = cellgate_config::MAX_FILE_BYTES as usize + 4096;
+    Ok(Routes::new(ClusterServiceServer::new(services.clone()).max_decoding_message_size(largest))
+        .add_service(AdminServiceServer::new(services.clone()).max_decoding_message_size(largest))
+        .add_service(CatalogServiceServer::new(services.clone()))
+        .add_service(ClaimServiceServer::new(services.clone()))
+        .add_service(ClassifyServiceServer::new(services.clone()))
+        .add_service(MetadataServiceServer::new(services.clone()))
+        .add_service(SequenceServiceServer::new(services))
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?)
+        .prepare())
+}
+
+pub struct Front {
+    authority: Arc<Authority>,
+    routes: Routes,
+}
+
+impl Front {
+    pub fn new(authority: &Arc<Authority>, routes: Routes) -> Rc<Self> {
+        Rc::new(Self { authority: authority.clone(), routes })
+    }
+
+    fn identify(&self, certificate: Option<&Certificate>) -> Result<Caller, Refusal> {
+        let (certificate, role) = certificate.and_then(|own| Some((own, own.role()?))).ok_or_else(|| Refusal::denied("this certificate names no role"))?;
+        let state = self.authority.state();
+        if state.shared.voids(certificate) {
+            let name = &certificate.name;
+            return Err(Refusal::denied(format!("the certificate of {name} was revoked: issue a new one with `cellgate cert issue {name}`")));
+        }
+        match role {
+            Role::Cell(id) if state.shared.cells.get(&id).is_none_or(|cell| cell.external.is_some()) => Err(no_such_cell(id).into()),
+            _ => Ok(Caller { role, certificate: Arc::new(certificate.clone()) }),
+        }
+    }
+}
+
+impl Handler for Front {
+    type Body = Body;
+    type Memo = ();
+
+    async fn handle(self: Rc<Self>, mut request: http::Request<Incoming>, connection: Rc<Connection<()>>) -> http::Response<Body> {
+        let is_grpc = grpc::is_grpc(request.headers());
+        let caller = match self.identify(connection.certificate.as_ref()) {
+            Ok(caller) => caller,
+            Err(refusal) => return reply::refusal(&refusal, is_grpc),
+        };
+        connection.trust();
+        if !is_grpc {
+            return classify::over_rest(&self.authority, &caller, &request);
+        }
+        request.extensions_mut().insert(caller);
+        let Ok(response) = self.routes.clone().oneshot(request).await;
+        response.map(Body::wrap)
+    }
+}

@@ -1,0 +1,118 @@
+//! ClaimService.
+//!
+//! Topology's own claims are read from the records themselves. They are unique because a record changes only under the
+//! database's version, and they follow their tenant because they are never stored apart from it.
+
+use cellgate_proto::{
+    Role,
+    v1::{
+        Claim, CreateClaimRequest, DestroyClaimRequest, Empty, GetClaimRequest, GetOwnerRequest, Owner, Pair, Tenant,
+        claim_service_server::ClaimService,
+    },
+};
+use tonic::{Request, Response, Status};
+
+use super::{Answer, Caller, Services, no_such_cell};
+use crate::state::{State, logins_of};
+
+const TENANT: &str = "tenant";
+const ROUTE: &str = "route";
+const LOGIN: &str = "login";
+const KEY: &str = "key";
+const PAIRS_PER_CALL: usize = 100;
+
+/// Also for the resource ids of metadata.
+pub fn check_text(what: &str, text: &str, most_bytes: usize) -> Result<(), Status> {
+    if (1..=most_bytes).contains(&text.len()) && !text.chars().any(char::is_control) {
+        return Ok(());
+    }
+    Err(Status::invalid_argument(format!("{what} must have 1 to {most_bytes} bytes, and no control characters")))
+}
+
+fn check(bucket: &str, name: &str) -> Result<(), Status> {
+    check_text("a bucket", bucket, 64).and_then(|()| check_text("an id or a value", name, 512))
+}
+
+fn checked(owner: &Option<Owner>) -> Result<&Owner, Status> {
+    let owner = owner.as_ref().ok_or_else(|| Status::invalid_argument("the owner is missing"))?;
+    check(&owner.bucket, &owner.id).map(|()| owner)
+}
+
+fn check_writable(bucket: &str) -> Result<(), Status> {
+    match [TENANT, ROUTE, LOGIN, KEY].contains(&bucket) {
+        true => Err(Status::permission_denied(format!("the bucket {bucket:?} is topology's own: edit config.toml, or use `cellgate key`"))),
+        false => Ok(()),
+    }
+}
+
+fn pair(bucket: &str, value: &str) -> Pair {
+    Pair { bucket: bucket.into(), value: value.into() }
+}
+
+fn claim_of(tenant: &Tenant, pairs: Vec<Pair>) -> Claim {
+    Claim { owner: Some(Owner { bucket: TENANT.into(), id: tenant.name.clone() }), cell: tenant.placed().owner, pairs }
+}
+
+fn all_pairs(state: &State, tenant: &Tenant) -> Vec<Pair> {
+    let mut pairs: Vec<_> = tenant.aliases.iter().chain([&tenant.name]).map(|name| pair(ROUTE, name)).collect();
+    for key in state.shared.keys.values() {
+        // A key for several tenants belongs to the first.
+        pairs.extend((key.tenants.first() == Some(&tenant.name)).then(|| pair(KEY, &key.id)));
+        pairs.extend(key.tenants.iter().zip(logins_of(key)).filter(|(name, _)| **name == tenant.name).map(|(_, login)| pair(LOGIN, &login)));
+    }
+    pairs.sort_by(|a, b| (&a.bucket, &a.value).cmp(&(&b.bucket, &b.value)));
+    pairs.dedup();
+    pairs
+}
+
+fn found(claim: Option<Claim>) -> Answer<Claim> {
+    claim.map(Response::new).ok_or_else(|| Status::not_found("there is no such claim"))
+}
+
+#[tonic::async_trait]
+impl ClaimService for Services {
+    async fn create_claim(&self, request: Request<CreateClaimRequest>) -> Answer<Claim> {
+        let cell = Caller::of(&request)?.acting_for(request.get_ref().cell)?;
+        let (owner, pairs) = (checked(&request.get_ref().owner)?, &request.get_ref().pairs);
+        check_writable(&owner.bucket)?;
+        if !(1..=PAIRS_PER_CALL).contains(&pairs.len()) {
+            return Err(Status::invalid_argument(format!("a call claims 1 to {PAIRS_PER_CALL} pairs")));
+        }
+        pairs.iter().try_for_each(|pair| check(&pair.bucket, &pair.value).and_then(|()| check_writable(&pair.bucket)))?;
+        if !self.0.state().shared.cells.contains_key(&cell) {
+            return Err(no_such_cell(cell));
+        }
+        self.0.database.create_claim(owner, cell, pairs).await?;
+        Ok(Response::new(Claim { owner: Some(owner.clone()), cell, pairs: pairs.clone() }))
+    }
+
+    async fn get_claim(&self, request: Request<GetClaimRequest>) -> Answer<Claim> {
+        let (caller, owner, state) = (Caller::of(&request)?, checked(&request.get_ref().owner)?, self.0.state());
+        if owner.bucket != TENANT {
+            return found(self.0.database.claim_of_owner(owner).await?);
+        }
+        found(state.shared.tenants.get(owner.id.as_str()).filter(|tenant| caller.may_see(tenant)).map(|tenant| claim_of(tenant, all_pairs(&state, tenant))))
+    }
+
+    async fn get_owner(&self, request: Request<GetOwnerRequest>) -> Answer<Claim> {
+        let (caller, state) = (Caller::of(&request)?, self.0.state());
+        let pair = request.into_inner().pair.ok_or_else(|| Status::invalid_argument("the pair is missing"))?;
+        check(&pair.bucket, &pair.value)?;
+        let (shared, value) = (&state.shared, pair.value.as_str());
+        let tenant = match pair.bucket.as_str() {
+            ROUTE => shared.tenant(value),
+            LOGIN => value.rsplit_once('@').filter(|_| state.has_login(value)).and_then(|(_, name)| shared.tenants.get(name)),
+            KEY => shared.keys.get(value).and_then(|key| shared.tenants.get(key.tenants.first()?.as_str())),
+            _ => return found(self.0.database.claim_of_pair(&pair).await?),
+        };
+        found(tenant.filter(|tenant| caller.may_see(tenant)).map(|tenant| claim_of(tenant, vec![pair.clone()])))
+    }
+
+    async fn destroy_claim(&self, request: Request<DestroyClaimRequest>) -> Answer<Empty> {
+        let (caller, owner) = (Caller::of(&request)?, checked(&request.get_ref().owner)?);
+        let only_of = if caller.role == Role::Admin { None } else { Some(caller.acting_for(0)?) };
+        check_writable(&owner.bucket)?;
+        self.0.database.destroy_claim(owner, only_of).await?;
+        Ok(Response::new(Empty {}))
+    }
+}

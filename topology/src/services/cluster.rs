@@ -1,0 +1,158 @@
+//! ClusterService and SequenceService.
+
+use cellgate_proto::{
+    Role, sequence,
+    time::{self, HOUR},
+    v1::{
+        CellMemo, CellReport, Empty, GetCellSequenceInfoRequest, GetCellSequenceInfoResponse, Phase, RegisterRequest, RegisterResponse,
+        RenewCertificateRequest, RenewCertificateResponse, Revocation, RevokeTokenRequest, RouterReport, Update, Version, WatchRequest,
+        cluster_service_server::ClusterService, record::Kind, sequence_service_server::SequenceService,
+    },
+};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status};
+
+use super::{Answer, Caller, Services, no_such_cell, watch};
+use crate::state::Draft;
+
+/// Session tokens that are revoked and have not expired yet.
+const MOST_REVOCATIONS: usize = 100_000;
+
+impl Services {
+    fn register_in(&self, draft: &mut Draft, request: &RegisterRequest) -> Result<RegisterResponse, Status> {
+        let id = request.cell;
+        let cell = draft.shared.cells.get(&id).ok_or_else(|| no_such_cell(id))?;
+        let own_spent = draft.ledger.spent.iter().filter(|spent| spent.cell == id).filter_map(|spent| spent.range);
+        let mut used_ids = Vec::new();
+        match draft.memos.get(&id) {
+            // It was removed and is back, and may have a new disk.
+            None => used_ids.extend(own_spent),
+            Some(memo) if memo.process == request.process => return Ok(RegisterResponse { used_ids }),
+            Some(memo) => {
+                let is_restart = memo.data_folder == request.data_folder;
+                let contact = self.0.presence.cell(id).filter(|contact| contact.report.process == memo.process);
+                if contact.is_none() && !is_restart && !memo.left_cleanly && !self.0.presence.is_settled() {
+                    return Err(Status::unavailable("topology has only just started"));
+                }
+                let is_live = contact.is_some_and(|contact| contact.is_live() && contact.report.phase() != Phase::Left);
+                if is_live && !(is_restart && request.started_at >= memo.started_at) {
+                    let why = if is_restart { "started later" } else { "has another data folder" };
+                    return Err(Status::already_exists(format!("cell {id} is already running as another process, which {why}")));
+                }
+                used_ids = memo.used_ids.clone();
+                // The lost folder may have reserved ids that it never reported.
+                for _ in 0..if is_restart || memo.left_cleanly { 0 } else { 2 } {
+                    used_ids.extend(sequence::next_reservation(&cell.ranges, &used_ids));
+                }
+            }
+        }
+        let (RegisterRequest { process, data_folder, started_at, .. }, used_ids) = (request.clone(), sequence::merge(used_ids));
+        draft.put(Kind::CellMemo(CellMemo { id, process, data_folder, used_ids: used_ids.clone(), left_cleanly: false, started_at }));
+        Ok(RegisterResponse { used_ids })
+    }
+}
+
+#[tonic::async_trait]
+impl ClusterService for Services {
+    type WatchStream = ReceiverStream<Result<Update, Status>>;
+
+    async fn watch(&self, request: Request<WatchRequest>) -> Answer<Self::WatchStream> {
+        let caller = Caller::of(&request)?;
+        if !matches!(caller.role, Role::Cell(_)) {
+            caller.require(Role::Router)?;
+        }
+        let have = request.into_inner().have.unwrap_or_default();
+        let is_behind = |own: &Version| own.lineage != have.lineage || own.number < have.number;
+        // A replica that lags must not take a watcher back in time.
+        if have != Version::default() && is_behind(&self.0.state().shared.version) {
+            self.0.sync().await?;
+        }
+        let (sink, updates) = tokio::sync::mpsc::channel(2);
+        tokio::spawn(watch::serve(self.0.clone(), caller, have, sink));
+        Ok(Response::new(updates.into()))
+    }
+
+    async fn register(&self, request: Request<RegisterRequest>) -> Answer<RegisterResponse> {
+        Caller::of(&request)?.require(Role::Cell(request.get_ref().cell))?;
+        let request = request.into_inner();
+        if request.process.len() > 64 || request.data_folder.len() > 64 {
+            return Err(Status::invalid_argument("process and data_folder may have 64 bytes at most"));
+        }
+        let answer = self.0.change(|draft| self.register_in(draft, &request)).await?;
+        // It holds the id from now on. Without a version it does not count as serving.
+        let earlier = self.0.presence.cell(request.cell).map(|contact| contact.report.phase());
+        let phase = earlier.filter(|phase| *phase != Phase::Serving).map_or(Phase::Serving, |_| Phase::Draining).into();
+        self.0.presence.hear_cell(CellReport { cell: request.cell, process: request.process, phase, ..CellReport::default() });
+        Ok(Response::new(answer))
+    }
+
+    async fn heartbeat(&self, request: Request<CellReport>) -> Answer<Empty> {
+        Caller::of(&request)?.require(Role::Cell(request.get_ref().cell))?;
+        let report = request.into_inner();
+        if self.0.state().memos.get(&report.cell).is_none_or(|memo| memo.process != report.process) {
+            return Err(Status::not_found("this process is not registered"));
+        }
+        let is_same = |earlier: &CellReport| (&earlier.software, earlier.phase, &earlier.progress) == (&report.software, report.phase, &report.progress);
+        let is_news = !self.0.presence.cell(report.cell).is_some_and(|contact| is_same(&contact.report));
+        self.0.presence.hear_cell(report);
+        if is_news {
+            self.0.news.notify_one();
+        }
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn report(&self, request: Request<RouterReport>) -> Answer<Empty> {
+        Caller::of(&request)?.require(Role::Router)?;
+        let (mut report, state) = (request.into_inner(), self.0.state());
+        let mut used = std::mem::take(&mut report.used_keys);
+        self.0.presence.hear_router(report);
+        used.retain(|id| state.shared.keys.contains_key(id));
+        if !used.is_empty() {
+            used.sort();
+            let authority = self.0.clone();
+            tokio::spawn(async move { authority.database.note_key_use(&used).await });
+        }
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn revoke_token(&self, request: Request<RevokeTokenRequest>) -> Answer<Empty> {
+        Caller::of(&request)?.require(Role::Router)?;
+        let (RevokeTokenRequest { id, expires_at }, at) = (request.into_inner(), time::now());
+        // Any other form could name a key or a certificate.
+        if id.len() != 32 || !id.bytes().all(|b| b.is_ascii_hexdigit()) {
+            return Err(Status::invalid_argument("a session token's id is 32 hex digits"));
+        }
+        let revocation = Revocation { id, at, until: expires_at.clamp(at, at + HOUR) + cellgate_proto::token::LIFETIME };
+        let revoke = |draft: &mut Draft| match draft.shared.revocations.len() {
+            ..MOST_REVOCATIONS => {
+                draft.put(Kind::Revocation(revocation.clone()));
+                Ok(())
+            }
+            _ => Err(Status::resource_exhausted(format!("{MOST_REVOCATIONS} revocations are in force already"))),
+        };
+        self.0.change(revoke).await?;
+        self.0.await_propagation(false).await;
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn renew_certificate(&self, request: Request<RenewCertificateRequest>) -> Answer<RenewCertificateResponse> {
+        let old = Caller::of(&request)?.certificate;
+        // A replica that has not heard of a revocation yet must not sign a way around it.
+        self.0.sync().await?;
+        if self.0.state().shared.voids(&old) {
+            return Err(Status::permission_denied("this certificate was revoked"));
+        }
+        let renewed = self.0.ca.renew(&old, &request.get_ref().request_pem);
+        Ok(Response::new(RenewCertificateResponse { certificate_pem: renewed.map_err(|error| Status::invalid_argument(error.to_string()))? }))
+    }
+}
+
+#[tonic::async_trait]
+impl SequenceService for Services {
+    async fn get_cell_sequence_info(&self, request: Request<GetCellSequenceInfoRequest>) -> Answer<GetCellSequenceInfoResponse> {
+        let (id, state) = (Caller::of(&request)?.acting_for(request.get_ref().cell)?, self.0.state());
+        let cell = state.shared.cells.get(&id).ok_or_else(|| no_such_cell(id))?;
+        let saturation = sequence::saturation(&cell.ranges, state.memos.get(&id).map_or(&[], |memo| &memo.used_ids));
+        Ok(Response::new(GetCellSequenceInfoResponse { cell: id, address: cell.address_text(), ranges: cell.ranges.clone(), saturation }))
+    }
+}

@@ -1,0 +1,56 @@
+//! MetadataService.
+
+use cellgate_proto::{
+    CellId, Role,
+    v1::{
+        CreateMetadataRequest, DestroyMetadataRequest, Empty, GetMetadataRequest, GetMetadataResponse, TenantUsage,
+        metadata_service_server::MetadataService,
+    },
+};
+use tonic::{Request, Response, Status};
+
+use super::{Answer, Caller, Services, claims::check_text};
+
+const VALUE_BYTES: usize = 64 * 1024;
+
+impl Services {
+    fn check_resource(&self, caller: &Caller, resource: &str) -> Result<(), Status> {
+        check_text("a resource id", resource, 512)?;
+        let is_own = |name: &str| self.0.state().shared.tenants.get(name).is_some_and(|tenant| caller.may_see(tenant));
+        match (caller.role, resource.strip_prefix(TenantUsage::PREFIX)) {
+            (Role::Cell(_), Some(name)) if !is_own(name) => Err(Status::permission_denied("this is not one of the cell's tenants")),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_writer(&self, caller: &Caller, resource: &str, cell: CellId) -> Result<(), Status> {
+        self.check_resource(caller, resource)?;
+        if caller.role == Role::Admin { Ok(()) } else { caller.acting_for(cell).map(drop) }
+    }
+}
+
+#[tonic::async_trait]
+impl MetadataService for Services {
+    async fn create_metadata(&self, request: Request<CreateMetadataRequest>) -> Answer<Empty> {
+        let (caller, CreateMetadataRequest { resource_id, entry }) = (Caller::of(&request)?, request.into_inner());
+        let entry = entry.ok_or_else(|| Status::invalid_argument("the entry is missing"))?;
+        self.check_writer(&caller, &resource_id, entry.cell)?;
+        if entry.value.len() > VALUE_BYTES {
+            return Err(Status::invalid_argument(format!("a value may have {VALUE_BYTES} bytes at most")));
+        }
+        self.0.database.put_metadata(&resource_id, &entry).await?;
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn get_metadata(&self, request: Request<GetMetadataRequest>) -> Answer<GetMetadataResponse> {
+        self.check_resource(&Caller::of(&request)?, &request.get_ref().resource_id)?;
+        Ok(Response::new(GetMetadataResponse { entries: self.0.database.metadata(&request.get_ref().resource_id).await? }))
+    }
+
+    async fn destroy_metadata(&self, request: Request<DestroyMetadataRequest>) -> Answer<Empty> {
+        let DestroyMetadataRequest { resource_id, cell } = request.get_ref();
+        self.check_writer(&Caller::of(&request)?, resource_id, *cell)?;
+        self.0.database.remove_metadata(resource_id, *cell).await?;
+        Ok(Response::new(Empty {}))
+    }
+}

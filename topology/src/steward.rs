@@ -1,0 +1,59 @@
+//! The loop in which topology acts on what it hears.
+
+use std::{sync::Arc, time::Duration};
+
+use cellgate_proto::{sequence, time};
+
+use crate::{
+    authority::Authority,
+    decide::{self, health::Memory},
+};
+
+const EVERY: Duration = Duration::from_millis(200);
+/// So that news from many cells shares a round.
+const LEAST_PAUSE: Duration = Duration::from_millis(10);
+
+pub async fn run(authority: Arc<Authority>) {
+    let (mut memory, mut was_up) = (Memory::default(), true);
+    loop {
+        let began = std::time::Instant::now();
+        let round = async {
+            if authority.database.is_shared {
+                authority.presence.exchange(&authority.database).await?;
+            }
+            authority
+                .change(|draft| {
+                    let (heard, now) = (authority.presence.heard(), time::now());
+                    decide::health::judge(draft, &heard, &mut memory);
+                    decide::follow_up(draft, &heard, now);
+                    Ok(())
+                })
+                .await
+        };
+        let outcome = round.await;
+        match (&outcome, std::mem::replace(&mut was_up, outcome.is_ok())) {
+            (Err(status), true) => tracing::error!("topology can change nothing, and builds go on: {}", status.message()),
+            (Ok(()), false) => tracing::info!("the database answers again"),
+            _ => {}
+        }
+        metrics::gauge!("cellgate_topology_database_up").set(u8::from(was_up));
+        export(&authority);
+        // In a very large cluster a round takes a while, and must leave time for calls.
+        tokio::time::sleep(LEAST_PAUSE.max(began.elapsed()).min(EVERY)).await;
+        let _ = tokio::time::timeout(EVERY, authority.news.notified()).await;
+    }
+}
+
+fn export(authority: &Authority) {
+    let state = authority.state();
+    for cell in state.shared.cells.values() {
+        let label = [("cell", cell.id.to_string())];
+        // An orphaned cell is down on purpose, which is no cause for an alert.
+        metrics::gauge!("cellgate_topology_cell_up", &label).set(u8::from(cell.is_up() || cell.orphaned));
+        let used = state.memos.get(&cell.id).map_or(&[][..], |memo| &memo.used_ids);
+        metrics::gauge!("cellgate_topology_sequence_saturation_ratio", &label).set(sequence::saturation(&cell.ranges, used));
+    }
+    metrics::gauge!("cellgate_topology_tenants").set(state.shared.tenants.len() as f64);
+    let moving = state.shared.tenants.values().filter(|tenant| tenant.placed().is_moving()).count();
+    metrics::gauge!("cellgate_topology_tenants_moving").set(moving as f64);
+}
