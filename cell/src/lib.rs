@@ -3,10 +3,12 @@
 //! A call passes `dispatch`, which turns its token into a `Session`, then one of the `protocols`, which reach data only
 //! through that session's `Cache`.
 
+mod assets;
 mod bucket;
 mod cache;
 mod call;
 mod dispatch;
+mod execution;
 mod federation;
 mod membership;
 mod outputs;
@@ -64,6 +66,8 @@ pub(crate) struct Cell {
     ids: Arc<Ids>,
     tenants: tenants::Tenants,
     federation: Federation,
+    assets: assets::State,
+    execution: execution::State,
     parked: protocols::Parked,
     outputs: outputs::Known,
     durations: CallDurations,
@@ -162,6 +166,8 @@ async fn start(options: Options) -> anyhow::Result<(Arc<Cell>, Membership, v1::C
         ids,
         tenants: Default::default(),
         federation: Federation::default(),
+        assets: Default::default(),
+        execution: Default::default(),
         parked: Default::default(),
         outputs: Default::default(),
         durations: CallDurations::new("cellgate_cell_call_duration_seconds"),

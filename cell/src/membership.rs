@@ -34,8 +34,12 @@ pub struct Membership {
 impl Membership {
     /// Fails if topology turns the cell away. If topology is down, the cell registers later.
     pub async fn join(topology: TopologyClient, watch: Watch, folder: &Folder, ids: &Ids) -> anyhow::Result<Self> {
-        let registration =
-            RegisterRequest { cell: folder.cell(), process: random::id(), data_folder: folder.id().into(), started_at: cellgate_proto::time::now() };
+        let registration = RegisterRequest {
+            cell: folder.cell(),
+            process: random::id(),
+            data_folder: folder.id().into(),
+            started_at: cellgate_proto::time::now(),
+        };
         let membership = Self { topology, watch, registration };
         let began = Instant::now();
         loop {
@@ -94,9 +98,7 @@ impl Membership {
                 Err(status) if status.code() == Code::NotFound => self.register(&cell.ids).await,
                 outcome => outcome,
             };
-            if let Some(status) =
-                outcome.err().filter(|status| status.code() == Code::AlreadyExists)
-            {
+            if let Some(status) = outcome.err().filter(|status| status.code() == Code::AlreadyExists) {
                 bail!("{}", status.message());
             }
             // News goes out at once, since a move or a rotation is waiting for it.

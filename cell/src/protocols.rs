@@ -1,6 +1,6 @@
 //! The calls that clients make. Each handler parses its request in full, and names its instance to get a `Cache`.
 
-mod action_cache;
+pub mod action_cache;
 mod bytestream;
 mod cas;
 mod http;
@@ -33,6 +33,8 @@ pub async fn serve(call: &mut Call, request: Request<Incoming>) -> Result<Reply,
         Rpc::Read => bytestream::read(call, messages.only().await?).await,
         Rpc::Write => Box::pin(bytestream::write(call, messages)).await,
         Rpc::QueryWriteStatus => Box::pin(bytestream::query_write_status(call, messages.only().await?)).await,
+        rpc if rpc.is_asset() => Box::pin(crate::assets::serve(call, messages)).await,
+        rpc if rpc.is_execution() => Box::pin(crate::execution::serve(call, messages)).await,
         other => Err(Refusal::unimplemented(format!("{} is answered by routers", other.name()))),
     }
 }

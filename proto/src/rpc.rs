@@ -76,6 +76,22 @@ calls! {
             Write: Rights::WRITE_BLOBS;
             QueryWriteStatus: Rights::WRITE_BLOBS;
         }
+        "build.bazel.remote.asset.v1.Fetch" {
+            FetchBlob: Rights::READ;
+            FetchDirectory: Rights::READ;
+        }
+        "build.bazel.remote.asset.v1.Push" {
+            PushBlob: Rights::PUSH_ASSETS;
+            PushDirectory: Rights::PUSH_ASSETS;
+        }
+        "build.bazel.remote.execution.v2.Execution" {
+            Execute: Rights::EXECUTE;
+            WaitExecution: Rights::EXECUTE;
+        }
+        "google.longrunning.Operations" {
+            GetOperation: Rights::EXECUTE;
+            CancelOperation: Rights::EXECUTE;
+        }
     }
     http {
         HttpHeadBlob: Rights::READ.or(Rights::WRITE_BLOBS);
@@ -98,6 +114,7 @@ impl Rpc {
     pub const fn name_field(self) -> NameField {
         match self {
             Self::Read | Self::Write | Self::QueryWriteStatus => NameField::Resource,
+            Self::WaitExecution | Self::GetOperation | Self::CancelOperation => NameField::Resource,
             _ => NameField::Instance,
         }
     }
@@ -107,15 +124,30 @@ impl Rpc {
         !self.needs().has_any(Rights::READ)
     }
 
-    /// Whether any cache serves it, and so an external cell.
+    pub const fn is_asset(self) -> bool {
+        matches!(self, Self::FetchBlob | Self::FetchDirectory | Self::PushBlob | Self::PushDirectory)
+    }
+
+    pub const fn is_execution(self) -> bool {
+        matches!(self, Self::Execute | Self::WaitExecution | Self::GetOperation | Self::CancelOperation)
+    }
+
+    /// Whether it is relayed to an external cell.
     pub const fn is_plain_cache_call(self) -> bool {
-        self.is_grpc()
+        self.is_grpc() && !self.is_execution()
     }
 
     /// Whether its stream is exempt from the limit on idle time.
     pub const fn may_stay_silent(self) -> bool {
-        // The cell reads and writes a whole blob before it answers.
-        matches!(self, Self::SplitBlob | Self::SpliceBlob)
+        matches!(
+            self,
+            Self::SplitBlob
+                | Self::SpliceBlob
+                | Self::FetchBlob
+                | Self::FetchDirectory
+                | Self::Execute
+                | Self::WaitExecution
+        )
     }
 
     /// Whether it only fetches stored entries, so that a regional replica can answer it.

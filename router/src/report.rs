@@ -138,8 +138,7 @@ impl Reporter {
 pub async fn keep_probing(router: Arc<Router>) {
     loop {
         tokio::time::sleep(REPORT_EVERY).await;
-        let failing: Vec<_> =
-            router.snapshots.load().cells.values().filter(|cell| cell.suspect).cloned().collect();
+        let failing: Vec<_> = router.snapshots.load().cells.values().filter(|cell| cell.suspect).cloned().collect();
         let router = &router;
         let probes = failing.into_iter().map(|cell| async move {
             if let Ok(dialer) = relay::dialer(router, &cell) {

@@ -122,7 +122,9 @@ impl Target {
             .get(&id)
             .ok_or_else(|| Refusal::unavailable("topology has no cell to place this instance on"))?;
         if cell.orphaned && record.placed().home == id {
-            return Err(Refusal::unavailable(format!("cell {id} is orphaned, and no other cell can take this instance")));
+            return Err(Refusal::unavailable(format!(
+                "cell {id} is orphaned, and no other cell can take this instance"
+            )));
         }
         let text = match &cell.external {
             Some(external) => {

@@ -44,7 +44,13 @@ pub struct Authority {
 }
 
 impl Authority {
-    pub async fn start(database: Database, secret: Secret, ca: Arc<Ca>, identity: Identity, stopping: Shutdown) -> anyhow::Result<Arc<Self>> {
+    pub async fn start(
+        database: Database,
+        secret: Secret,
+        ca: Arc<Ca>,
+        identity: Identity,
+        stopping: Shutdown,
+    ) -> anyhow::Result<Arc<Self>> {
         let authority = Arc::new(Self {
             database,
             secret,
@@ -93,7 +99,8 @@ impl Authority {
         let known = self.state();
         let Some(news) = self.database.records_since(&known.shared.version).await? else { return Ok(()) };
         let mut state = if news.is_everything { State::default() } else { State::clone(&known) };
-        let changes: Vec<_> = news.records.into_iter().map(|(kind, is_removal)| state.apply(kind, is_removal)).collect();
+        let changes: Vec<_> =
+            news.records.into_iter().map(|(kind, is_removal)| state.apply(kind, is_removal)).collect();
         self.publish(state, Delta { version: news.version, changes: (!news.is_everything).then_some(changes) });
         Ok(())
     }

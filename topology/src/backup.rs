@@ -28,7 +28,9 @@ const CONFIG: &str = "config.toml";
 type Files = BTreeMap<String, Vec<u8>>;
 
 fn manifest(files: &Files) -> String {
-    files.iter().fold(format!("{FORMAT}\n"), |text, (name, bytes)| format!("{text}{} {name}\n", DigestFunction::Sha256.digest(bytes).hash.hex()))
+    files.iter().fold(format!("{FORMAT}\n"), |text, (name, bytes)| {
+        format!("{text}{} {name}\n", DigestFunction::Sha256.digest(bytes).hash.hex())
+    })
 }
 
 /// Safe while topology runs. `database` overrides config.toml's.
@@ -41,13 +43,17 @@ pub async fn backup(folder: &ClusterFolder, config: &Path, database: Option<Stri
     let database = Database::open(folder, url.as_deref()).await?;
     // The file in force, if the one on disk is invalid.
     let config = if Config::load(config).is_ok() { config.into() } else { folder.applied_config() };
-    let mut contents = Files::from([(DATABASE.into(), database.dump().await?.encode_to_vec()), (CONFIG.into(), files::read(&config)?)]);
+    let mut contents = Files::from([
+        (DATABASE.into(), database.dump().await?.encode_to_vec()),
+        (CONFIG.into(), files::read(&config)?),
+    ]);
     database.close().await;
     for subfolder in ["secrets", "pki"] {
         for file in std::fs::read_dir(folder.0.join(subfolder))? {
             let file = file?;
             if file.path().is_file() {
-                contents.insert(format!("{subfolder}/{}", file.file_name().to_string_lossy()), files::read(&file.path())?);
+                contents
+                    .insert(format!("{subfolder}/{}", file.file_name().to_string_lossy()), files::read(&file.path())?);
             }
         }
     }
@@ -74,18 +80,27 @@ fn unpack(archive: &[u8]) -> anyhow::Result<Files> {
     ensure!(listed == manifest(&contents).as_bytes(), "its files do not match its MANIFEST");
     let is_plain = |name: &str| !name.contains('/') && !name.starts_with('.') && !name.is_empty();
     let is_known = |name: &String| {
-        [DATABASE, CONFIG].contains(&name.as_str()) || name.split_once('/').is_some_and(|(folder, name)| ["secrets", "pki"].contains(&folder) && is_plain(name))
+        [DATABASE, CONFIG].contains(&name.as_str())
+            || name.split_once('/').is_some_and(|(folder, name)| ["secrets", "pki"].contains(&folder) && is_plain(name))
     };
     contents.retain(|name, _| is_known(name));
     Ok(contents)
 }
 
 /// A config.toml that is in the folder already stays, and names the database: so a backup of SQLite can go to PostgreSQL.
-pub async fn restore(folder: &ClusterFolder, archive: &[u8], database: Option<String>, may_replace: bool) -> anyhow::Result<()> {
+pub async fn restore(
+    folder: &ClusterFolder,
+    archive: &[u8],
+    database: Option<String>,
+    may_replace: bool,
+) -> anyhow::Result<()> {
     let mut contents = unpack(archive).context("this is not a whole cellgate backup")?;
     let dump = Dump::decode(contents.remove(DATABASE).context("the backup holds no database")?.as_slice())?;
     let shown = folder.0.display();
-    ensure!(may_replace || !folder.exists(), "{shown} holds a cluster: pass --force to replace its secrets and database");
+    ensure!(
+        may_replace || !folder.exists(),
+        "{shown} holds a cluster: pass --force to replace its secrets and database"
+    );
     let config = if folder.config().exists() {
         contents.remove(CONFIG);
         Config::load(&folder.config())?

@@ -45,13 +45,24 @@ fn load(path: &std::path::Path) -> Result<Valid, Problems> {
     let bytes = read_file(path)?;
     let mut config = Config::parse(path, &bytes)?;
     config.load_credentials(path)?;
-    Ok(Valid { config: Arc::new(config), hash: DigestFunction::Sha256.digest(&bytes).hash.hex(), bytes: Arc::new(bytes) })
+    Ok(Valid {
+        config: Arc::new(config),
+        hash: DigestFunction::Sha256.digest(&bytes).hash.hex(),
+        bytes: Arc::new(bytes),
+    })
 }
 
 impl ConfigFile {
     /// An invalid file stops topology only if no valid one was ever applied.
     pub fn open(folder: &ClusterFolder, path: PathBuf) -> anyhow::Result<(Self, Topology)> {
-        let mut file = Self { copy: folder.applied_config(), at_start: Topology::default(), fingerprint: Vec::new(), latest: load(&path), is_due: false, path };
+        let mut file = Self {
+            copy: folder.applied_config(),
+            at_start: Topology::default(),
+            fingerprint: Vec::new(),
+            latest: load(&path),
+            is_due: false,
+            path,
+        };
         file.at_start = match &file.latest {
             Ok(valid) => valid.config.topology.clone(),
             Err(_) => folder.topology_settings(&file.path)?,
@@ -62,14 +73,19 @@ impl ConfigFile {
 
     fn look(&self) -> Fingerprint {
         let credentials = self.latest.iter().flat_map(|valid| valid.config.credential_paths(&self.path));
-        let about = |path: PathBuf| std::fs::metadata(path).ok().map(|file| (file.dev(), file.ino(), file.ctime(), file.ctime_nsec(), file.len()));
+        let about = |path: PathBuf| {
+            std::fs::metadata(path)
+                .ok()
+                .map(|file| (file.dev(), file.ino(), file.ctime(), file.ctime_nsec(), file.len()))
+        };
         [self.path.clone()].into_iter().chain(credentials).map(about).collect()
     }
 
     pub async fn apply_first(&mut self, authority: &Authority) -> anyhow::Result<()> {
         // Among replicas, an old file must not undo a rollout. Whether it is old shows once the others have been heard.
         let applied = authority.state().ledger.applied_configs.clone();
-        self.is_due = !authority.database.is_shared || self.latest.as_ref().is_ok_and(|valid| !applied.contains(&valid.hash));
+        self.is_due =
+            !authority.database.is_shared || self.latest.as_ref().is_ok_and(|valid| !applied.contains(&valid.hash));
         self.apply(authority).await;
         match &*authority.config_fault.lock() {
             Some(fault) if applied.is_empty() => bail!("{fault}"),
@@ -82,7 +98,8 @@ impl ConfigFile {
         loop {
             let fingerprint = self.look();
             // A fault may lie in a file that config.toml names, or in the database, so it is tried again.
-            let is_retry = authority.config_fault.lock().is_some() && changed_at.is_none() && tried_at.elapsed() > 10 * LOOK_EVERY;
+            let is_retry =
+                authority.config_fault.lock().is_some() && changed_at.is_none() && tried_at.elapsed() > 10 * LOOK_EVERY;
             if fingerprint != self.fingerprint || is_retry {
                 (self.fingerprint, changed_at) = (fingerprint, Some(Instant::now()));
                 let path = self.path.clone();
@@ -117,7 +134,11 @@ impl ConfigFile {
             Err(problems) => Some(problems.to_string()),
             Ok(valid) => {
                 authority.presence.set_config(&valid.hash);
-                if self.is_due { self.commit(authority, &valid).await.err().map(|status| status.message().to_owned()) } else { None }
+                if self.is_due {
+                    self.commit(authority, &valid).await.err().map(|status| status.message().to_owned())
+                } else {
+                    None
+                }
             }
         };
         metrics::gauge!("cellgate_topology_config_valid").set(u8::from(fault.is_none()));
@@ -131,7 +152,9 @@ impl ConfigFile {
     async fn commit(&mut self, authority: &Authority, valid: &Valid) -> Result<(), Status> {
         let heard = authority.presence.heard();
         let apply = authority.change(|draft| {
-            let applied = tokio::task::block_in_place(|| decide::apply_config(draft, &valid.config, &valid.hash, &heard, time::now()));
+            let applied = tokio::task::block_in_place(|| {
+                decide::apply_config(draft, &valid.config, &valid.hash, &heard, time::now())
+            });
             applied.map_err(|faults| Status::invalid_argument(Problems::new(&self.path, faults).to_string()))
         });
         apply.await.map_err(|status| match status.code() {

@@ -50,7 +50,8 @@ async fn timed<T>(work: impl Future<Output = Result<T, Fault>>) -> Result<T, Sta
 
 /// `($1, $2), ($3, $4)` for two rows of two columns.
 fn placeholders(rows: usize, columns: usize) -> String {
-    let row = |row: usize| (1..=columns).map(|column| format!("${}", row * columns + column)).collect::<Vec<_>>().join(", ");
+    let row =
+        |row: usize| (1..=columns).map(|column| format!("${}", row * columns + column)).collect::<Vec<_>>().join(", ");
     (0..rows).map(|number| format!("({})", row(number))).collect::<Vec<_>>().join(", ")
 }
 
@@ -58,10 +59,16 @@ impl Database {
     /// `url` is PostgreSQL's; without it the database is a file in the cluster folder.
     pub async fn open(folder: &ClusterFolder, url: Option<&str>) -> anyhow::Result<Self> {
         sqlx::any::install_default_drivers();
-        let options = AnyPoolOptions::new().max_connections(12).acquire_timeout(Duration::from_secs(2)).test_before_acquire(false);
+        let options = AnyPoolOptions::new()
+            .max_connections(12)
+            .acquire_timeout(Duration::from_secs(2))
+            .test_before_acquire(false);
         let pool = match url {
             Some(url) => {
-                ensure!(url.starts_with("postgres://") || url.starts_with("postgresql://"), "the database must begin with postgres://");
+                ensure!(
+                    url.starts_with("postgres://") || url.starts_with("postgresql://"),
+                    "the database must begin with postgres://"
+                );
                 options.connect(url).await.context("cannot connect to PostgreSQL")?
             }
             None => {
@@ -69,7 +76,10 @@ impl Database {
                 let path: String = form_urlencoded::byte_serialize(file.as_os_str().as_encoded_bytes()).collect();
                 let url = format!("sqlite:{}?mode=rwc", path.replace('+', "%20"));
                 let pool = options.connect(&url).await.with_context(|| format!("cannot open {}", file.display()))?;
-                sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&pool).await.with_context(|| format!("cannot use {}", file.display()))?;
+                sqlx::raw_sql("PRAGMA journal_mode = WAL")
+                    .execute(&pool)
+                    .await
+                    .with_context(|| format!("cannot use {}", file.display()))?;
                 pool
             }
         };
@@ -82,7 +92,10 @@ impl Database {
     pub async fn open_patiently(folder: &ClusterFolder, url: Option<&str>) -> anyhow::Result<Self> {
         loop {
             match Self::open(folder, url).await {
-                Err(error) if matches!(error.downcast_ref(), Some(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut)) && url.is_some() => {
+                Err(error)
+                    if matches!(error.downcast_ref(), Some(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut))
+                        && url.is_some() =>
+                {
                     tracing::warn!("waiting for the database: {error:#}");
                     tokio::time::sleep(Duration::from_secs(1)).await;
                 }
@@ -104,15 +117,27 @@ impl Database {
     async fn migrate(&self) -> anyhow::Result<()> {
         let mut transaction = self.begin_writing().await?;
         if self.is_shared {
-            sqlx::query("SELECT 1 FROM pg_advisory_xact_lock($1)").bind(MIGRATION_LOCK).execute(&mut *transaction).await?;
+            sqlx::query("SELECT 1 FROM pg_advisory_xact_lock($1)")
+                .bind(MIGRATION_LOCK)
+                .execute(&mut *transaction)
+                .await?;
         }
-        sqlx::query("CREATE TABLE IF NOT EXISTS migrations (number BIGINT PRIMARY KEY)").execute(&mut *transaction).await?;
+        sqlx::query("CREATE TABLE IF NOT EXISTS migrations (number BIGINT PRIMARY KEY)")
+            .execute(&mut *transaction)
+            .await?;
         let done = sqlx::query("SELECT number FROM migrations").fetch_all(&mut *transaction).await?.len();
-        ensure!(done <= MIGRATIONS.len(), "it has schema {done}, and this cellgate knows up to {}: run a newer one", MIGRATIONS.len());
+        ensure!(
+            done <= MIGRATIONS.len(),
+            "it has schema {done}, and this cellgate knows up to {}: run a newer one",
+            MIGRATIONS.len()
+        );
         for (number, sql) in MIGRATIONS.iter().enumerate().skip(done) {
             let sql = if self.is_shared { sql.to_string() } else { sql.replace("BYTEA", "BLOB") };
             sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut *transaction).await?;
-            sqlx::query("INSERT INTO migrations VALUES ($1)").bind(number as i64 + 1).execute(&mut *transaction).await?;
+            sqlx::query("INSERT INTO migrations VALUES ($1)")
+                .bind(number as i64 + 1)
+                .execute(&mut *transaction)
+                .await?;
         }
         if done == 0 {
             sqlx::query("INSERT INTO head VALUES ($1, 0)").bind(random::id()).execute(&mut *transaction).await?;

@@ -37,7 +37,8 @@ pub fn apply_config(draft: &mut Draft, config: &Config, hash: &str, heard: &Hear
     draft.put(Kind::Settings(config.settings.clone()));
     apply_cells(draft, config)?;
     apply_tenants(draft, config, now);
-    let mut applied_configs: Vec<_> = draft.ledger.applied_configs.iter().filter(|old| *old != hash).cloned().chain([hash.into()]).collect();
+    let mut applied_configs: Vec<_> =
+        draft.ledger.applied_configs.iter().filter(|old| *old != hash).cloned().chain([hash.into()]).collect();
     applied_configs.drain(..applied_configs.len().saturating_sub(CONFIG_HISTORY));
     draft.put(Kind::Ledger(Ledger { applied_configs, ..Ledger::clone(&draft.ledger) }));
     follow_up(draft, heard, now);
@@ -85,7 +86,10 @@ fn apply_tenants(draft: &mut Draft, config: &Config, now: Millis) {
             // A placed tenant stays, unless it is given another region.
             let region = |tenant: &Tenant| tenant.wish.as_ref().map_or("", |wish| &wish.region).to_owned();
             let home_region = draft.shared.cells.get(&old.placed().home).map(|home| &home.region);
-            if old.wish != tenant.wish && ![region(old), String::new()].contains(&region(&tenant)) && home_region != Some(&region(&tenant)) {
+            if old.wish != tenant.wish
+                && ![region(old), String::new()].contains(&region(&tenant))
+                && home_region != Some(&region(&tenant))
+            {
                 tenant.ownership.get_or_insert_default().home = 0;
             }
         }
@@ -96,10 +100,16 @@ fn apply_tenants(draft: &mut Draft, config: &Config, now: Millis) {
     if known == before.len() {
         return;
     }
-    let names: HashSet<&str> = config.tenants.iter().flat_map(|tenant| tenant.aliases.iter().chain([&tenant.name])).map(String::as_str).collect();
+    let names: HashSet<&str> = config
+        .tenants
+        .iter()
+        .flat_map(|tenant| tenant.aliases.iter().chain([&tenant.name]))
+        .map(String::as_str)
+        .collect();
     let listed: HashSet<&str> = config.tenants.iter().map(|tenant| tenant.name.as_str()).collect();
     for old in before.values().filter(|old| !listed.contains(old.name.as_str())) {
-        let mut tenant = Tenant { removed_at: if old.removed_at == 0 { now } else { old.removed_at }, ..Tenant::clone(old) };
+        let mut tenant =
+            Tenant { removed_at: if old.removed_at == 0 { now } else { old.removed_at }, ..Tenant::clone(old) };
         tenant.aliases.retain(|alias| !names.contains(alias.as_str()));
         if tenant != **old {
             draft.put(Kind::Tenant(tenant));

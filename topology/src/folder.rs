@@ -59,7 +59,10 @@ impl ClusterFolder {
 
     pub fn check_exists(&self) -> anyhow::Result<()> {
         let shown = self.0.display();
-        ensure!(self.exists(), "{shown} is not a cluster folder: make one with `cellgate init --dir {shown}`, or name another with --dir");
+        ensure!(
+            self.exists(),
+            "{shown} is not a cluster folder: make one with `cellgate init --dir {shown}`, or name another with --dir"
+        );
         Ok(())
     }
 
@@ -70,24 +73,32 @@ impl ClusterFolder {
             files::create_private_dir(&self.0.join(name))?;
         }
         if !self.config().exists() {
-            std::fs::write(self.config(), config).with_context(|| format!("cannot write {}", self.config().display()))?;
+            std::fs::write(self.config(), config)
+                .with_context(|| format!("cannot write {}", self.config().display()))?;
         }
         let ca = Ca::create(self)?;
         for name in ["topology", "router", "admin"] {
             ca.issue(name, pki::LIFETIME, &self.identity(name))?;
         }
         // Last, since it marks the folder as complete.
-        files::write_private(&self.secret(), format!("{SECRET_HEADER}{}\n", const_hex::encode(random::bytes::<32>())).as_bytes())
+        files::write_private(
+            &self.secret(),
+            format!("{SECRET_HEADER}{}\n", const_hex::encode(random::bytes::<32>())).as_bytes(),
+        )
     }
 
     pub(crate) fn read_secret(&self) -> anyhow::Result<Secret> {
         let text = String::from_utf8_lossy(&files::read(&self.secret())?).into_owned();
         let bytes = text.strip_prefix(SECRET_HEADER).and_then(|hex| const_hex::decode(hex.trim()).ok());
-        bytes.and_then(|bytes| Secret::from_bytes(&bytes)).with_context(|| format!("{} is damaged, or of a newer format", self.secret().display()))
+        bytes
+            .and_then(|bytes| Secret::from_bytes(&bytes))
+            .with_context(|| format!("{} is damaged, or of a newer format", self.secret().display()))
     }
 
     /// The `[topology]` of `config` or, while that file is invalid, of the last one that was applied.
     pub fn topology_settings(&self, config: &Path) -> anyhow::Result<Topology> {
-        Ok(Config::load(config).or_else(|problems| Config::load(&self.applied_config()).map_err(|_| problems))?.topology)
+        Ok(Config::load(config)
+            .or_else(|problems| Config::load(&self.applied_config()).map_err(|_| problems))?
+            .topology)
     }
 }

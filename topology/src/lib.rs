@@ -74,7 +74,9 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     // SQLite has one topology: a second one would not hear the first one's cells.
     let _lock = url.is_none().then(|| files::lock_dir(&folder.topology_state(), "another topology")).transpose()?;
     let listener = options.listener.map_or_else(configured, Ok)?;
-    let Some(database) = shutdown.run_until_cancelled(Database::open_patiently(folder, url.as_deref())).await else { return Ok(()) };
+    let Some(database) = shutdown.run_until_cancelled(Database::open_patiently(folder, url.as_deref())).await else {
+        return Ok(());
+    };
     let authority = Authority::start(database?, secret, ca.clone(), identity.clone(), shutdown.clone()).await?;
     config_file.apply_first(&authority).await?;
 

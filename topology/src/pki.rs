@@ -12,8 +12,8 @@ use cellgate_proto::{
     time::{DAY, HOUR, Millis, SECOND, now},
 };
 use rcgen::{
-    BasicConstraints, CertificateParams, CertificateSigningRequestParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose, PublicKeyData,
+    BasicConstraints, CertificateParams, CertificateSigningRequestParams, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyPair, KeyUsagePurpose, PublicKeyData,
 };
 use time::OffsetDateTime;
 
@@ -55,7 +55,10 @@ impl Ca {
         let text = |path: &Path| anyhow::Ok(String::from_utf8(files::read(path)?)?);
         let (key, certificate_pem) = (text(&folder.ca_key())?, text(&folder.ca_certificate())?);
         let issuer = KeyPair::from_pem(&key).and_then(|key| Issuer::from_ca_cert_pem(&certificate_pem, key));
-        Ok(Self { issuer: issuer.with_context(|| format!("the CA in {} is damaged", folder.0.display()))?, certificate_pem })
+        Ok(Self {
+            issuer: issuer.with_context(|| format!("the CA in {} is damaged", folder.0.display()))?,
+            certificate_pem,
+        })
     }
 
     /// The certificate, followed by the CA's.
@@ -68,7 +71,9 @@ impl Ca {
         parameters.use_authority_key_identifier_extension = true;
         parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        parameters.extended_key_usages.extend(matches!(role, Role::Topology | Role::Cell(_)).then_some(ExtendedKeyUsagePurpose::ServerAuth));
+        parameters
+            .extended_key_usages
+            .extend(matches!(role, Role::Topology | Role::Cell(_)).then_some(ExtendedKeyUsagePurpose::ServerAuth));
         Ok(parameters.signed_by(key, &self.issuer)?.pem() + &self.certificate_pem)
     }
 
@@ -81,7 +86,8 @@ impl Ca {
 
     /// The name and the lifetime are those of `old`, whatever the request says.
     pub(crate) fn renew(&self, old: &Certificate, request_pem: &str) -> anyhow::Result<String> {
-        let request = CertificateSigningRequestParams::from_pem(request_pem).context("the signing request is not valid")?;
+        let request =
+            CertificateSigningRequestParams::from_pem(request_pem).context("the signing request is not valid")?;
         let lifetime = old.expires_at.saturating_sub(old.issued_at) / SECOND * SECOND;
         self.sign(&old.name, lifetime.clamp(SECOND, CA_LIFETIME), &request.public_key)
     }
@@ -90,6 +96,8 @@ impl Ca {
     pub fn own_identity(&self, folder: &ClusterFolder, role: Role) -> anyhow::Result<Identity> {
         let (name, state) = (role.to_string(), folder.topology_state());
         let load = || Identity::load(&folder.identity(&name), (role == Role::Topology).then_some(&state));
-        load().or_else(|error| self.issue(&name, LIFETIME, &folder.identity(&name)).map_err(|_| error).and_then(|()| load()))
+        load().or_else(|error| {
+            self.issue(&name, LIFETIME, &folder.identity(&name)).map_err(|_| error).and_then(|()| load())
+        })
     }
 }

@@ -113,7 +113,12 @@ pub struct Presence {
 
 impl Default for Presence {
     fn default() -> Self {
-        let inner = Inner { heard: Heard::default(), config_hash: String::new(), replicas: BTreeMap::new(), settled_at: Instant::now() + GAP };
+        let inner = Inner {
+            heard: Heard::default(),
+            config_hash: String::new(),
+            replicas: BTreeMap::new(),
+            settled_at: Instant::now() + GAP,
+        };
         Self { replica: random::id(), inner: inner.into() }
     }
 }
@@ -154,9 +159,13 @@ impl Presence {
     }
 
     pub fn all_hold(&self, version: &Version, cells_too: bool) -> bool {
-        let holds = |applied: &Option<Version>| applied.as_ref().is_some_and(|held| held.lineage == version.lineage && held.number >= version.number);
+        let holds = |applied: &Option<Version>| {
+            applied.as_ref().is_some_and(|held| held.lineage == version.lineage && held.number >= version.number)
+        };
         let (is_settled, heard) = (self.is_settled(), &self.inner.lock().heard);
-        let is_serving = |contact: &&Contact<CellReport>| contact.is_live() && contact.report.phase() != cellgate_proto::v1::Phase::Left;
+        let is_serving = |contact: &&Contact<CellReport>| {
+            contact.is_live() && contact.report.phase() != cellgate_proto::v1::Phase::Left
+        };
         is_settled
             && heard.live_routers().all(|report| holds(&report.applied))
             && (!cells_too || heard.cells.values().filter(is_serving).all(|contact| holds(&contact.report.applied)))
@@ -175,10 +184,19 @@ impl Presence {
     fn post(&self) -> Post {
         let inner = self.inner.lock();
         let age = |at: Instant| at.elapsed().as_millis() as u64;
-        let cells = inner.heard.cells.values().filter(|contact| contact.is_direct && contact.at.elapsed() < FORGET_AFTER);
+        let cells =
+            inner.heard.cells.values().filter(|contact| contact.is_direct && contact.at.elapsed() < FORGET_AFTER);
         let routers = inner.heard.routers.values().filter(|contact| contact.is_direct && contact.is_live());
-        let cells = cells.map(|contact| Sighting { age_millis: age(contact.at), cell: Some((*contact.report).clone()), router: None });
-        let routers = routers.map(|contact| Sighting { age_millis: age(contact.at), cell: None, router: Some((*contact.report).clone()) });
+        let cells = cells.map(|contact| Sighting {
+            age_millis: age(contact.at),
+            cell: Some((*contact.report).clone()),
+            router: None,
+        });
+        let routers = routers.map(|contact| Sighting {
+            age_millis: age(contact.at),
+            cell: None,
+            router: Some((*contact.report).clone()),
+        });
         Post { config_hash: inner.config_hash.clone(), sightings: cells.chain(routers).collect() }
     }
 
@@ -209,7 +227,9 @@ impl Presence {
                     let Some(at) = began.checked_sub(Duration::from_millis(age_millis)) else { continue };
                     inner.heard.extend_spell(at);
                     cell.into_iter().for_each(|report| note(&mut inner.heard.cells, report.cell, report, at, false));
-                    router.into_iter().for_each(|report| note(&mut inner.heard.routers, report.process.clone(), report, at, false));
+                    router
+                        .into_iter()
+                        .for_each(|report| note(&mut inner.heard.routers, report.process.clone(), report, at, false));
                 }
             }
         }

@@ -52,7 +52,10 @@ impl Caller {
         if self.role == role {
             return Ok(());
         }
-        Err(Status::permission_denied(format!("this call needs the identity {role}, and the caller is {}", self.certificate.name)))
+        Err(Status::permission_denied(format!(
+            "this call needs the identity {role}, and the caller is {}",
+            self.certificate.name
+        )))
     }
 
     /// The cell that a call is about: a cell's own, which zero also means, or any for an admin.
@@ -77,7 +80,8 @@ fn no_such_cell(id: CellId) -> Status {
 
 pub fn routes(authority: &Arc<Authority>) -> anyhow::Result<Routes> {
     let services = Services(authority.clone());
-    let reflection = || tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(v1::DESCRIPTORS);
+    let reflection =
+        || tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(v1::DESCRIPTORS);
     let largest = cellgate_config::MAX_FILE_BYTES as usize + 4096;
     Ok(Routes::new(ClusterServiceServer::new(services.clone()).max_decoding_message_size(largest))
         .add_service(AdminServiceServer::new(services.clone()).max_decoding_message_size(largest))
@@ -102,14 +106,20 @@ impl Front {
     }
 
     fn identify(&self, certificate: Option<&Certificate>) -> Result<Caller, Refusal> {
-        let (certificate, role) = certificate.and_then(|own| Some((own, own.role()?))).ok_or_else(|| Refusal::denied("this certificate names no role"))?;
+        let (certificate, role) = certificate
+            .and_then(|own| Some((own, own.role()?)))
+            .ok_or_else(|| Refusal::denied("this certificate names no role"))?;
         let state = self.authority.state();
         if state.shared.voids(certificate) {
             let name = &certificate.name;
-            return Err(Refusal::denied(format!("the certificate of {name} was revoked: issue a new one with `cellgate cert issue {name}`")));
+            return Err(Refusal::denied(format!(
+                "the certificate of {name} was revoked: issue a new one with `cellgate cert issue {name}`"
+            )));
         }
         match role {
-            Role::Cell(id) if state.shared.cells.get(&id).is_none_or(|cell| cell.external.is_some()) => Err(no_such_cell(id).into()),
+            Role::Cell(id) if state.shared.cells.get(&id).is_none_or(|cell| cell.external.is_some()) => {
+                Err(no_such_cell(id).into())
+            }
             _ => Ok(Caller { role, certificate: Arc::new(certificate.clone()) }),
         }
     }
@@ -119,7 +129,11 @@ impl Handler for Front {
     type Body = Body;
     type Memo = ();
 
-    async fn handle(self: Rc<Self>, mut request: http::Request<Incoming>, connection: Rc<Connection<()>>) -> http::Response<Body> {
+    async fn handle(
+        self: Rc<Self>,
+        mut request: http::Request<Incoming>,
+        connection: Rc<Connection<()>>,
+    ) -> http::Response<Body> {
         let is_grpc = grpc::is_grpc(request.headers());
         let caller = match self.identify(connection.certificate.as_ref()) {
             Ok(caller) => caller,

@@ -55,7 +55,9 @@ impl State {
         let old = match kind {
             Kind::CellMemo(memo) if is_removal => Arc::make_mut(&mut self.memos).remove(&memo.id).map(Kind::CellMemo),
             Kind::CellMemo(memo) => Arc::make_mut(&mut self.memos).insert(memo.id, memo).map(Kind::CellMemo),
-            Kind::Ledger(ledger) => Some(Kind::Ledger(Arc::unwrap_or_clone(std::mem::replace(&mut self.ledger, ledger.into())))),
+            Kind::Ledger(ledger) => {
+                Some(Kind::Ledger(Arc::unwrap_or_clone(std::mem::replace(&mut self.ledger, ledger.into()))))
+            }
             kind if is_removal => self.shared.remove(&kind),
             kind => self.shared.put(kind),
         };

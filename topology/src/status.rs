@@ -25,8 +25,17 @@ pub async fn gather(authority: &Authority) -> Status {
     state.shared.tenants.values().for_each(|tenant| *owned.entry(tenant.placed().owner).or_default() += 1);
     let mut status = Status {
         env: state.shared.settings.env.clone(),
-        config: ConfigStatus { valid: fault.is_none(), error: fault, applied_sha256: state.ledger.applied_configs.last().cloned().unwrap_or_default() },
-        cells: state.shared.cells.values().map(|cell| of_cell(&state, &heard, cell, owned.get(&cell.id).copied().unwrap_or(0))).collect(),
+        config: ConfigStatus {
+            valid: fault.is_none(),
+            error: fault,
+            applied_sha256: state.ledger.applied_configs.last().cloned().unwrap_or_default(),
+        },
+        cells: state
+            .shared
+            .cells
+            .values()
+            .map(|cell| of_cell(&state, &heard, cell, owned.get(&cell.id).copied().unwrap_or(0)))
+            .collect(),
         tenants: state.shared.tenants.values().map(|tenant| of_tenant(&state, &heard, &usage, tenant)).collect(),
         ..Status::default()
     };
@@ -39,7 +48,9 @@ pub async fn gather(authority: &Authority) -> Status {
         current: report.applied.as_ref() == Some(&state.shared.version),
         queue_skew: report.queue_skew,
     }));
-    for (caller, calls) in usage.iter().filter(|((tenant, _), _)| tenant == TenantName::DEFAULT).flat_map(|(_, usage)| &usage.callers) {
+    for (caller, calls) in
+        usage.iter().filter(|((tenant, _), _)| tenant == TenantName::DEFAULT).flat_map(|(_, usage)| &usage.callers)
+    {
         *status.default_callers.entry(caller.clone()).or_default() += calls;
     }
     status
@@ -47,7 +58,8 @@ pub async fn gather(authority: &Authority) -> Status {
 
 fn of_cell(state: &State, heard: &Heard, cell: &Cell, tenants: u64) -> CellStatus {
     let report = heard.cells.get(&cell.id).map(|contact| contact.report.clone()).unwrap_or_default();
-    let trouble = if report.trouble.is_empty() || !cell.is_up() { String::new() } else { format!(", but {}", report.trouble) };
+    let trouble =
+        if report.trouble.is_empty() || !cell.is_up() { String::new() } else { format!(", but {}", report.trouble) };
     CellStatus {
         id: cell.id,
         healthy: cell.is_up() && !cell.orphaned,
@@ -61,20 +73,26 @@ fn of_cell(state: &State, heard: &Heard, cell: &Cell, tenants: u64) -> CellStatu
         stored_bytes: report.stored_bytes,
         capacity_bytes: if cell.capacity_bytes == 0 { report.capacity_bytes } else { cell.capacity_bytes },
         disk_free_bytes: report.disk_free_bytes,
-        sequence_saturation: sequence::saturation(&cell.ranges, state.memos.get(&cell.id).map_or(&[], |memo| &memo.used_ids)),
+        sequence_saturation: sequence::saturation(
+            &cell.ranges,
+            state.memos.get(&cell.id).map_or(&[], |memo| &memo.used_ids),
+        ),
     }
 }
 
 fn of_tenant(state: &State, heard: &Heard, usage: &Usage, tenant: &Tenant) -> TenantStatus {
     let placed = tenant.placed();
-    let mut cells: Vec<_> = placed.cells().filter(|id| state.shared.cells.get(id).is_some_and(|cell| cell.external.is_none())).collect();
+    let mut cells: Vec<_> =
+        placed.cells().filter(|id| state.shared.cells.get(id).is_some_and(|cell| cell.external.is_none())).collect();
     cells.sort_unstable();
     cells.dedup();
     let on = |cell: CellId| usage.get(&(tenant.name.clone(), cell));
     let sum = |figure: fn(&TenantUsage) -> u64| cells.iter().filter_map(|cell| on(*cell)).map(figure).sum();
     let holders = || placed.sources.iter().map(|source| source.cell).chain([placed.owner]).filter_map(on);
     let reports = heard.cells.get(&placed.owner).map_or(&[][..], |contact| &contact.report.progress);
-    let progress = reports.iter().find(|progress| placed.is_moving() && (&progress.tenant, progress.generation) == (&tenant.name, placed.generation));
+    let progress = reports.iter().find(|progress| {
+        placed.is_moving() && (&progress.tenant, progress.generation) == (&tenant.name, placed.generation)
+    });
     TenantStatus {
         name: tenant.name.clone(),
         cell: placed.owner,
@@ -82,14 +100,29 @@ fn of_tenant(state: &State, heard: &Heard, usage: &Usage, tenant: &Tenant) -> Te
         removed: tenant.removed_at != 0,
         moving: placed.is_moving(),
         moving_to: placed.is_moving().then_some(if placed.incoming == 0 { placed.owner } else { placed.incoming }),
-        moving_from: placed.sources.iter().map(|source| source.cell).chain((placed.incoming != 0).then_some(placed.owner)).collect(),
-        importing_until: placed.sources.iter().map(|source| source.until).max().filter(|until| *until != 0).map(time::rfc3339),
+        moving_from: placed
+            .sources
+            .iter()
+            .map(|source| source.cell)
+            .chain((placed.incoming != 0).then_some(placed.owner))
+            .collect(),
+        importing_until: placed
+            .sources
+            .iter()
+            .map(|source| source.until)
+            .max()
+            .filter(|until| *until != 0)
+            .map(time::rfc3339),
         copied_bytes: progress.map_or(0, |progress| progress.copied_bytes),
         to_copy_bytes: progress.map_or(0, |progress| progress.total_bytes),
         standby: placed.standby.map(|standby| standby.cell),
         standby_caught_up: placed.standby.is_some_and(|standby| standby.caught_up),
         replicas: placed.replicas.clone(),
-        purging: cells.iter().copied().filter(|cell| on(*cell).map_or(0, |usage| usage.purge_mark) < tenant.purge_mark).collect(),
+        purging: cells
+            .iter()
+            .copied()
+            .filter(|cell| on(*cell).map_or(0, |usage| usage.purge_mark) < tenant.purge_mark)
+            .collect(),
         used_bytes: holders().map(|usage| usage.used_bytes).max().unwrap_or(0),
         total_bytes: sum(|usage| usage.used_bytes),
         budget_bytes: Some(tenant.budget_bytes).filter(|bytes| *bytes != 0),

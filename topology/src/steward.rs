@@ -32,7 +32,9 @@ pub async fn run(authority: Arc<Authority>) {
         };
         let outcome = round.await;
         match (&outcome, std::mem::replace(&mut was_up, outcome.is_ok())) {
-            (Err(status), true) => tracing::error!("topology can change nothing, and builds go on: {}", status.message()),
+            (Err(status), true) => {
+                tracing::error!("topology can change nothing, and builds go on: {}", status.message())
+            }
             (Ok(()), false) => tracing::info!("the database answers again"),
             _ => {}
         }
@@ -51,7 +53,8 @@ fn export(authority: &Authority) {
         // An orphaned cell is down on purpose, which is no cause for an alert.
         metrics::gauge!("cellgate_topology_cell_up", &label).set(u8::from(cell.is_up() || cell.orphaned));
         let used = state.memos.get(&cell.id).map_or(&[][..], |memo| &memo.used_ids);
-        metrics::gauge!("cellgate_topology_sequence_saturation_ratio", &label).set(sequence::saturation(&cell.ranges, used));
+        metrics::gauge!("cellgate_topology_sequence_saturation_ratio", &label)
+            .set(sequence::saturation(&cell.ranges, used));
     }
     metrics::gauge!("cellgate_topology_tenants").set(state.shared.tenants.len() as f64);
     let moving = state.shared.tenants.values().filter(|tenant| tenant.placed().is_moving()).count();

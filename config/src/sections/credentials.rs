@@ -1,6 +1,9 @@
 //! Credentials for servers that are not cellgate. They stand in files of their own, so config.toml holds no secret.
 
-use std::{fs, path::{Path, PathBuf}};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use cellgate_proto::{
     CellId,

@@ -14,7 +14,9 @@ pub const MOST_PAIRS: i64 = 1000;
 
 /// Locks an owner's row, so that calls about one owner take turns, and says whose it is.
 async fn lock_owner(transaction: &mut Transaction<'_, Any>, owner: &Owner) -> Result<Option<CellId>, Fault> {
-    let lock = sqlx::query_scalar::<_, i64>("UPDATE claim_owners SET cell = cell WHERE bucket = $1 AND id = $2 RETURNING cell");
+    let lock = sqlx::query_scalar::<_, i64>(
+        "UPDATE claim_owners SET cell = cell WHERE bucket = $1 AND id = $2 RETURNING cell",
+    );
     Ok(lock.bind(&owner.bucket).bind(&owner.id).fetch_optional(&mut **transaction).await?.map(|cell| cell as CellId))
 }
 
@@ -79,11 +81,16 @@ impl Database {
             match (lock_owner(&mut transaction, owner).await?, only_of) {
                 (None, _) => return Ok(()),
                 (Some(holder), Some(caller)) if holder != caller => {
-                    return Err(Status::permission_denied("only the owning cell or an admin may destroy a claim").into());
+                    return Err(
+                        Status::permission_denied("only the owning cell or an admin may destroy a claim").into()
+                    );
                 }
                 _ => {}
             }
-            for sql in ["DELETE FROM claims WHERE owner_bucket = $1 AND owner_id = $2", "DELETE FROM claim_owners WHERE bucket = $1 AND id = $2"] {
+            for sql in [
+                "DELETE FROM claims WHERE owner_bucket = $1 AND owner_id = $2",
+                "DELETE FROM claim_owners WHERE bucket = $1 AND id = $2",
+            ] {
                 sqlx::query(sql).bind(&owner.bucket).bind(&owner.id).execute(&mut *transaction).await?;
             }
             Ok(transaction.commit().await?)

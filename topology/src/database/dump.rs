@@ -8,7 +8,8 @@ use sqlx::{AssertSqlSafe, Row as _};
 use super::{Database, MIGRATIONS, placeholders};
 
 /// Each with the kinds of its columns: text, number or bytes.
-const TABLES: [(&str, &str); 5] = [("records", "tnnb"), ("claim_owners", "ttn"), ("claims", "tttt"), ("metadata", "tnb"), ("key_use", "tn")];
+const TABLES: [(&str, &str); 5] =
+    [("records", "tnnb"), ("claim_owners", "ttn"), ("claims", "tttt"), ("metadata", "tnb"), ("key_use", "tn")];
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Dump {
@@ -39,7 +40,9 @@ impl Database {
         let version = sqlx::query_scalar("SELECT version FROM head").fetch_one(&mut *transaction).await?;
         let mut dump = Dump { schema: MIGRATIONS.len() as u32, version, rows: Vec::new() };
         for (table, kinds) in TABLES {
-            for found in sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}"))).fetch_all(&mut *transaction).await? {
+            for found in
+                sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}"))).fetch_all(&mut *transaction).await?
+            {
                 let mut row = Row { table: table.into(), ..Row::default() };
                 for (column, kind) in kinds.chars().enumerate() {
                     match kind {
@@ -62,11 +65,18 @@ impl Database {
     pub async fn load(&self, dump: &Dump) -> anyhow::Result<()> {
         ensure!(dump.schema as usize <= MIGRATIONS.len(), "the backup was made by a newer cellgate");
         let mut transaction = self.begin_writing().await?;
-        sqlx::query("UPDATE head SET lineage = $1, version = $2").bind(random::id()).bind(dump.version).execute(&mut *transaction).await?;
+        sqlx::query("UPDATE head SET lineage = $1, version = $2")
+            .bind(random::id())
+            .bind(dump.version)
+            .execute(&mut *transaction)
+            .await?;
         for (table, kinds) in TABLES {
             sqlx::query(AssertSqlSafe(format!("DELETE FROM {table}"))).execute(&mut *transaction).await?;
             for rows in dump.rows.iter().filter(|row| row.table == table).collect::<Vec<_>>().chunks(200) {
-                let mut insert = sqlx::query(AssertSqlSafe(format!("INSERT INTO {table} VALUES {}", placeholders(rows.len(), kinds.len()))));
+                let mut insert = sqlx::query(AssertSqlSafe(format!(
+                    "INSERT INTO {table} VALUES {}",
+                    placeholders(rows.len(), kinds.len())
+                )));
                 for row in rows {
                     let (mut texts, mut numbers, mut bytes) = (row.texts.iter(), row.numbers.iter(), row.bytes.iter());
                     insert = kinds.chars().fold(insert, |insert, kind| match kind {

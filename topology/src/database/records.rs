@@ -31,13 +31,18 @@ impl Database {
             let mut transaction = self.begin_reading().await?;
             let version = as_version(head().fetch_one(&mut *transaction).await?);
             // A lower number in the same lineage is a database that was recovered to an earlier time.
-            let is_everything = version.lineage != known.lineage || !(known.number..known.number + HISTORY).contains(&version.number);
-            let rows = sqlx::query_as::<_, (i64, Vec<u8>)>("SELECT removed, body FROM records WHERE version > $1 ORDER BY removed DESC");
-            let rows = rows.bind(if is_everything { -1 } else { known.number as i64 }).fetch_all(&mut *transaction).await?;
+            let is_everything =
+                version.lineage != known.lineage || !(known.number..known.number + HISTORY).contains(&version.number);
+            let rows = sqlx::query_as::<_, (i64, Vec<u8>)>(
+                "SELECT removed, body FROM records WHERE version > $1 ORDER BY removed DESC",
+            );
+            let rows =
+                rows.bind(if is_everything { -1 } else { known.number as i64 }).fetch_all(&mut *transaction).await?;
             transaction.commit().await?;
             let mut records = Vec::with_capacity(rows.len());
             for (removed, body) in rows {
-                let record = Record::decode(body.as_slice()).map_err(|_| Status::internal("a record in its database is damaged"))?;
+                let record = Record::decode(body.as_slice())
+                    .map_err(|_| Status::internal("a record in its database is damaged"))?;
                 records.extend(record.kind.map(|kind| (kind, removed != 0)));
             }
             Ok(Some(News { version, is_everything, records }))
@@ -63,7 +68,11 @@ impl Database {
                 for change in changes {
                     let kind = change.new.clone().or_else(|| change.old.as_ref().map(Kind::name_only));
                     let name = kind.as_ref().map(|kind| kind.key().as_str().to_owned());
-                    query = query.bind(name).bind(number).bind(i64::from(change.new.is_none())).bind(Record { kind }.encode_to_vec());
+                    query = query
+                        .bind(name)
+                        .bind(number)
+                        .bind(i64::from(change.new.is_none()))
+                        .bind(Record { kind }.encode_to_vec());
                 }
                 query.execute(&mut *transaction).await?;
             }

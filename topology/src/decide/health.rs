@@ -26,7 +26,8 @@ pub struct Memory(HashMap<CellId, Vec<Instant>>);
 impl Memory {
     /// How long a cell must be well before it counts as up: one second, and twice that for each further recent fall.
     fn probation(&self, cell: CellId) -> Duration {
-        let falls = self.0.get(&cell).map_or(0, |falls| falls.iter().filter(|at| at.elapsed() < FALLS_REMEMBERED).count());
+        let falls =
+            self.0.get(&cell).map_or(0, |falls| falls.iter().filter(|at| at.elapsed() < FALLS_REMEMBERED).count());
         Duration::from_secs(1 << falls.saturating_sub(1).min(4))
     }
 
@@ -50,7 +51,8 @@ pub fn judge(draft: &mut Draft, heard: &Heard, memory: &mut Memory) {
     let (complaints, routers) = (complaints(heard), heard.live_routers().count());
     let hold = Duration::from_secs(draft.shared.limits.restart_hold_secs);
     for cell in draft.shared.cells.clone().values() {
-        let (was, contact) = (cell.health(), heard.cells.get(&cell.id).filter(|contact| !contact.report.software.is_empty()));
+        let (was, contact) =
+            (cell.health(), heard.cells.get(&cell.id).filter(|contact| !contact.report.software.is_empty()));
         let (grave, mild) = complaints.get(&cell.id).copied().unwrap_or_default();
         // Most of all routers, so that one which is cut off cannot take a cell from the others.
         let calls_fail = match was {
@@ -59,8 +61,18 @@ pub fn judge(draft: &mut Draft, heard: &Heard, memory: &mut Memory) {
         };
         let silence = heard.silence_of(cell.id);
         let health = match contact {
-            _ if cell.external.is_some() => if calls_fail { Health::Failing } else { Health::Up },
-            Some(contact) if contact.report.phase() != Phase::Serving && was != Health::Silent && contact.at.elapsed() < hold => Health::Restarting,
+            _ if cell.external.is_some() => {
+                if calls_fail {
+                    Health::Failing
+                } else {
+                    Health::Up
+                }
+            }
+            Some(contact)
+                if contact.report.phase() != Phase::Serving && was != Health::Silent && contact.at.elapsed() < hold =>
+            {
+                Health::Restarting
+            }
             Some(contact) if contact.report.phase() == Phase::Serving && contact.is_live() => {
                 let steady = contact.at - contact.steady_since;
                 match was {

@@ -37,7 +37,8 @@ pub fn raise_all_generations(draft: &mut Draft, now: Millis) {
 /// True for nearly every tenant nearly always, and cheap.
 fn is_settled(state: &State, tenant: &Tenant) -> bool {
     let placed = tenant.placed();
-    let is_plain = |wish: &Wish| wish.standby == 0 && wish.replicas.is_empty() && [0, placed.owner].contains(&wish.cell);
+    let is_plain =
+        |wish: &Wish| wish.standby == 0 && wish.replicas.is_empty() && [0, placed.owner].contains(&wish.cell);
     placed.owner == placed.home
         && placed.cells().all(|cell| cell == placed.owner)
         && tenant.wish.as_ref().is_none_or(is_plain)
@@ -45,12 +46,15 @@ fn is_settled(state: &State, tenant: &Tenant) -> bool {
 }
 
 pub fn advance_all(draft: &mut Draft, heard: &Heard, now: Millis) {
-    let mut unsettled: Vec<_> = draft.shared.tenants.values().filter(|tenant| !is_settled(draft, tenant)).cloned().collect();
+    let mut unsettled: Vec<_> =
+        draft.shared.tenants.values().filter(|tenant| !is_settled(draft, tenant)).cloned().collect();
     unsettled.sort_by(|a, b| a.name.cmp(&b.name));
     let reports: Reports = heard
         .cells
         .iter()
-        .flat_map(|(id, contact)| contact.report.progress.iter().map(|progress| ((progress.tenant.as_str(), *id), progress)))
+        .flat_map(|(id, contact)| {
+            contact.report.progress.iter().map(|progress| ((progress.tenant.as_str(), *id), progress))
+        })
         .collect();
     let mut placement = None;
     for tenant in unsettled {
@@ -87,7 +91,10 @@ impl<'a> Step<'a> {
 
     /// What a cell has reported of the present generation.
     fn progress(&self, cell: CellId) -> Option<&'a TenantProgress> {
-        self.reports.get(&(self.tenant.name.as_str(), cell)).copied().filter(|progress| progress.generation == self.placed.generation)
+        self.reports
+            .get(&(self.tenant.name.as_str(), cell))
+            .copied()
+            .filter(|progress| progress.generation == self.placed.generation)
     }
 
     fn take(mut self) {
@@ -105,7 +112,13 @@ impl<'a> Step<'a> {
         let (state, now) = (self.state, self.now);
         self.placed.sources.retain_mut(|source| {
             let Some(cell) = state.shared.cells.get(&source.cell) else { return false };
-            source.down_since = if !cell.is_down() { 0 } else if source.down_since == 0 { now } else { source.down_since };
+            source.down_since = if !cell.is_down() {
+                0
+            } else if source.down_since == 0 {
+                now
+            } else {
+                source.down_since
+            };
             let is_given_up = source.down_since != 0 && now > source.down_since + WAIT_FOR_SOURCE && source.until == 0;
             !copied.contains(&source.cell) && !time::has_passed(source.until, now) && !is_given_up
         });
@@ -130,7 +143,9 @@ impl<'a> Step<'a> {
         let old = self.placed.owner;
         let standby = self.placed.following().filter(|standby| self.cell(standby.cell).is_some_and(Cell::is_up));
         match (self.cell(old), standby) {
-            (None, standby) if old != 0 || self.placed.home != 0 => self.make_owner(standby.map_or(self.placed.home, |standby| standby.cell)),
+            (None, standby) if old != 0 || self.placed.home != 0 => {
+                self.make_owner(standby.map_or(self.placed.home, |standby| standby.cell))
+            }
             // A synchronous standby that has not caught up would lose acknowledged writes.
             (Some(owner), Some(standby)) if owner.is_down() && (standby.caught_up || !self.wish.sync_standby) => {
                 tracing::warn!(tenant = self.tenant.name, "cell {} takes over from cell {old}", standby.cell);
@@ -156,8 +171,11 @@ impl<'a> Step<'a> {
             self.placed.incoming = 0;
             return;
         };
-        let is_prepared = self.placed.incoming == home && target.is_up() && self.progress(home).is_some_and(|progress| progress.prepared);
-        let (old, is_unstarted) = (self.placed.owner, self.cell(self.placed.owner).is_some_and(|owner| owner.health() == Health::Unknown));
+        let is_prepared = self.placed.incoming == home
+            && target.is_up()
+            && self.progress(home).is_some_and(|progress| progress.prepared);
+        let (old, is_unstarted) =
+            (self.placed.owner, self.cell(self.placed.owner).is_some_and(|owner| owner.health() == Health::Unknown));
         if !is_prepared && !is_unstarted && target.external.is_none() {
             self.placed.incoming = home;
             return;
@@ -178,12 +196,17 @@ impl<'a> Step<'a> {
             self.placed.standby = None;
             return;
         };
-        let mut standby = self.placed.standby.filter(|standby| standby.cell == id && cell.is_up()).unwrap_or(Standby { cell: id, ..Standby::default() });
+        let mut standby = self
+            .placed
+            .standby
+            .filter(|standby| standby.cell == id && cell.is_up())
+            .unwrap_or(Standby { cell: id, ..Standby::default() });
         if standby.term == 0 && cell.is_up() {
             standby.term = self.now;
         }
         // While the owner is still copying from earlier cells, those stay sources after a takeover too.
-        standby.caught_up |= standby.term != 0 && self.progress(id).is_some_and(|progress| progress.caught_up_term == standby.term);
+        standby.caught_up |=
+            standby.term != 0 && self.progress(id).is_some_and(|progress| progress.caught_up_term == standby.term);
         self.placed.standby = Some(standby);
     }
 
@@ -196,8 +219,11 @@ impl<'a> Step<'a> {
             }
         }
         formers.retain(|former| {
-            let is_done = self.now > former.since + PASS_ON_FOR && self.progress(former.cell).is_some_and(|progress| progress.released);
-            !keepers.contains(&former.cell) && self.cell(former.cell).is_some_and(|cell| cell.external.is_none()) && !is_done
+            let is_done = self.now > former.since + PASS_ON_FOR
+                && self.progress(former.cell).is_some_and(|progress| progress.released);
+            !keepers.contains(&former.cell)
+                && self.cell(former.cell).is_some_and(|cell| cell.external.is_none())
+                && !is_done
         });
         self.placed.formers = formers;
     }
@@ -211,20 +237,24 @@ fn links(placed: &Ownership) -> impl Iterator<Item = (CellId, CellId)> {
 
 /// `tenant` still has the ownership from before.
 pub fn update_grants(draft: &mut Draft, tenant: &Tenant, placed: &Ownership) {
-    let all: Vec<_> = links(placed).map(|link| (link, true)).chain(links(tenant.placed()).filter(|old| !links(placed).any(|new| new == *old)).map(|link| (link, false))).collect();
+    let all: Vec<_> = links(placed)
+        .map(|link| (link, true))
+        .chain(links(tenant.placed()).filter(|old| !links(placed).any(|new| new == *old)).map(|link| (link, false)))
+        .collect();
     for ((holder, peer), is_wanted) in all {
         let cells = &draft.shared.cells;
         let is_source = placed.sources.iter().any(|source| source.cell == peer);
         let can_hold = is_wanted && cells.get(&holder).is_some_and(|cell| cell.external.is_none());
-        let wanted = cells.get(&peer).filter(|cell| can_hold && (cell.external.is_none() || is_source)).map(|cell| Grant {
-            holder,
-            tenant: tenant.name.clone(),
-            peer,
-            address: cell.address.clone(),
-            external: cell.external.clone(),
-            token: String::new(),
-            peer_restarting: cell.health() == Health::Restarting,
-        });
+        let wanted =
+            cells.get(&peer).filter(|cell| can_hold && (cell.external.is_none() || is_source)).map(|cell| Grant {
+                holder,
+                tenant: tenant.name.clone(),
+                peer,
+                address: cell.address.clone(),
+                external: cell.external.clone(),
+                token: String::new(),
+                peer_restarting: cell.health() == Health::Restarting,
+            });
         match (wanted, draft.shared.grants.get(&(tenant.name.clone(), holder, peer))) {
             (Some(wanted), held) if held.is_none_or(|held| **held != wanted) => draft.put(Kind::Grant(wanted)),
             (None, Some(held)) => draft.remove(Kind::Grant(Grant::clone(held))),

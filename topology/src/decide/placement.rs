@@ -33,11 +33,14 @@ impl Placement {
         }
         let free = |cell: &Cell| {
             let report = heard.cells.get(&cell.id).map(|contact| &contact.report);
-            let capacity = [cell.capacity_bytes, report.map_or(0, |report| report.capacity_bytes)].into_iter().find(|bytes| *bytes > 0);
+            let capacity = [cell.capacity_bytes, report.map_or(0, |report| report.capacity_bytes)]
+                .into_iter()
+                .find(|bytes| *bytes > 0);
             let stored = i128::from(report.map_or(0, |report| report.stored_bytes));
             i128::from(capacity.unwrap_or(USUAL_CELL)) - stored.max(promised.get(&cell.id).copied().unwrap_or(0))
         };
-        let mut cells: Vec<_> = state.shared.cells.values().filter(|cell| can_host(cell)).map(|cell| (cell.clone(), free(cell))).collect();
+        let mut cells: Vec<_> =
+            state.shared.cells.values().filter(|cell| can_host(cell)).map(|cell| (cell.clone(), free(cell))).collect();
         // Among equals the last one wins, and that should be the lowest id.
         cells.sort_by_key(|(cell, _)| std::cmp::Reverse(cell.id));
         Self(cells)
@@ -46,7 +49,13 @@ impl Placement {
     pub fn place(&mut self, tenant: &Tenant) -> Option<CellId> {
         let (region, standby) = tenant.wish.as_ref().map_or(("", 0), |wish| (&wish.region, wish.standby));
         let (cell, free) = self.0.iter_mut().max_by_key(|(cell, free)| {
-            (!cell.is_down(), cell.id != standby, region.is_empty() || cell.region == region, cell.health() != Health::Unknown, *free)
+            (
+                !cell.is_down(),
+                cell.id != standby,
+                region.is_empty() || cell.region == region,
+                cell.health() != Health::Unknown,
+                *free,
+            )
         })?;
         *free -= demand(tenant);
         Some(cell.id)

@@ -43,7 +43,9 @@ pub fn describe(before: &State, after: &State, used: impl Fn(&str, CellId) -> u6
             None => lines.push(format!("{name} is added on cell {}", new.placed().home)),
             Some(old) if old != new => {
                 let bytes = used(name.as_str(), old.placed().owner);
-                lines.extend(tenant_changes(after, old, new, bytes, now).into_iter().map(|change| format!("{name} {change}")));
+                lines.extend(
+                    tenant_changes(after, old, new, bytes, now).into_iter().map(|change| format!("{name} {change}")),
+                );
             }
             Some(_) => {}
         }
@@ -57,9 +59,13 @@ fn tenant_changes(after: &State, old: &Tenant, new: &Tenant, bytes: u64, now: Mi
     let is_external = |id| after.shared.cells.get(&id).map(|cell| cell.external.is_some());
     if to != old.placed().home && to != from {
         changes.push(match (is_external(from), is_external(to)) {
-            (None, _) => format!("moves from cell {from} to cell {to} COLD, and loses {size}: drain cell {from} before removing it"),
+            (None, _) => format!(
+                "moves from cell {from} to cell {to} COLD, and loses {size}: drain cell {from} before removing it"
+            ),
             (_, Some(true)) => format!("moves from cell {from} to the external cell {to} COLD, and loses {size}"),
-            (Some(true), _) => format!("moves from the external cell {from} to cell {to}, which imports what builds ask for"),
+            (Some(true), _) => {
+                format!("moves from the external cell {from} to cell {to}, which imports what builds ask for")
+            }
             _ => format!("moves from cell {from} to cell {to}, copying {size}"),
         });
     }

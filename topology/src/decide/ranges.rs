@@ -18,9 +18,17 @@ pub fn note_use(draft: &mut Draft, heard: &Heard) {
     for (id, contact) in &heard.cells {
         let (report, has_left) = (&contact.report, contact.report.phase() == Phase::Left);
         // A process that has only registered has not said yet what it uses.
-        let Some(memo) = draft.memos.get(id).filter(|memo| memo.process == report.process && !report.software.is_empty()) else { continue };
+        let Some(memo) =
+            draft.memos.get(id).filter(|memo| memo.process == report.process && !report.software.is_empty())
+        else {
+            continue;
+        };
         if (&memo.used_ids, memo.left_cleanly) != (&report.used_ids, has_left) {
-            draft.put(Kind::CellMemo(CellMemo { used_ids: report.used_ids.clone(), left_cleanly: has_left, ..memo.clone() }));
+            draft.put(Kind::CellMemo(CellMemo {
+                used_ids: report.used_ids.clone(),
+                left_cleanly: has_left,
+                ..memo.clone()
+            }));
         }
     }
 }
@@ -30,7 +38,9 @@ pub fn retire(draft: &mut Draft, cell: &Cell, kept: &[Range]) {
     let given_up = sequence::subtract(&cell.ranges, kept);
     let spent = match draft.memos.get(&cell.id) {
         None => Vec::new(),
-        Some(memo) if memo.left_cleanly => sequence::subtract(&given_up, &sequence::subtract(&given_up, &memo.used_ids)),
+        Some(memo) if memo.left_cleanly => {
+            sequence::subtract(&given_up, &sequence::subtract(&given_up, &memo.used_ids))
+        }
         Some(_) => given_up,
     };
     if !spent.is_empty() {
@@ -42,14 +52,24 @@ pub fn retire(draft: &mut Draft, cell: &Cell, kept: &[Range]) {
 
 /// Configured ranges must keep clear of what topology has allotted, and of what other cells have spent.
 pub fn check(draft: &Draft, config: &Config) -> Result<(), Faults> {
-    let allotted = draft.shared.cells.values().filter(|cell| cell.ranges_allotted).flat_map(|cell| cell.ranges.iter().map(|range| (cell.id, *range, "holds")));
+    let allotted = draft
+        .shared
+        .cells
+        .values()
+        .filter(|cell| cell.ranges_allotted)
+        .flat_map(|cell| cell.ranges.iter().map(|range| (cell.id, *range, "holds")));
     let spent = draft.ledger.spent.iter().filter_map(|spent| Some((spent.cell, spent.range?, "may have used")));
     let taken: Vec<_> = allotted.chain(spent).collect();
     let mut faults = Faults::new();
     for cell in config.cells.values() {
         for range in &cell.ranges {
-            for (other, ids, verb) in taken.iter().filter(|(other, ids, _)| *other != cell.id && range.overlap(ids).is_some()) {
-                let message = format!("the range {range} of cell {} overlaps {ids}, which cell {other} {verb}: begin above {}", cell.id, ids.maxval);
+            for (other, ids, verb) in
+                taken.iter().filter(|(other, ids, _)| *other != cell.id && range.overlap(ids).is_some())
+            {
+                let message = format!(
+                    "the range {range} of cell {} overlaps {ids}, which cell {other} {verb}: begin above {}",
+                    cell.id, ids.maxval
+                );
                 faults.push((config.cell_positions.get(&cell.id).copied(), message));
             }
         }
@@ -63,7 +83,8 @@ pub fn allot(draft: &mut Draft) {
         let left: u64 = sequence::subtract(&cell.ranges, used).iter().map(Range::ids).sum();
         cell.ranges.last().is_none_or(|latest| left as f64 <= (1.0 - ALLOT_MORE_AT) * latest.ids() as f64 + 0.5)
     };
-    let mut needy: Vec<_> = draft.shared.cells.values().filter(|cell| cell.ranges_allotted && is_running_out(cell)).cloned().collect();
+    let mut needy: Vec<_> =
+        draft.shared.cells.values().filter(|cell| cell.ranges_allotted && is_running_out(cell)).cloned().collect();
     if needy.is_empty() {
         return;
     }

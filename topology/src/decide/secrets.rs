@@ -46,6 +46,7 @@ pub fn forget_expired(draft: &mut Draft, now: Millis) {
         secrets.epochs.retain(|epoch| !time::has_passed(epoch.retire_at, now));
         draft.put(Kind::Secrets(secrets));
     }
-    let expired: Vec<Revocation> = draft.shared.revocations.values().filter(|entry| time::has_passed(entry.until, now)).cloned().collect();
+    let expired: Vec<Revocation> =
+        draft.shared.revocations.values().filter(|entry| time::has_passed(entry.until, now)).cloned().collect();
     expired.into_iter().for_each(|entry| draft.remove(Kind::Revocation(entry)));
 }

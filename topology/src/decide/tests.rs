@@ -26,7 +26,13 @@ fn after_report(state: &State, mark: u64, phase: Phase) -> State {
     let (presence, mut draft) = (Presence::default(), Draft::of(state));
     draft.put(Kind::CellMemo(CellMemo { id: 1, ..CellMemo::default() }));
     let used_ids = vec![Range { minval: 1, maxval: mark }];
-    presence.hear_cell(CellReport { cell: 1, software: "1".into(), used_ids, phase: phase.into(), ..CellReport::default() });
+    presence.hear_cell(CellReport {
+        cell: 1,
+        software: "1".into(),
+        used_ids,
+        phase: phase.into(),
+        ..CellReport::default()
+    });
     follow_up(&mut draft, &presence.heard(), 1);
     draft.finish().0
 }
@@ -53,7 +59,8 @@ fn places_by_region_then_by_free_capacity_and_a_new_cell_moves_nobody() {
 #[test]
 fn allots_around_configured_ranges_and_again_at_nine_tenths() {
     const T: u64 = 1_000_000_000_000;
-    let state = apply(&State::default(), &[cell(1, ""), cell(2, &format!("minval = {}\nmaxval = {}", T + 5, 2 * T))]).unwrap();
+    let state =
+        apply(&State::default(), &[cell(1, ""), cell(2, &format!("minval = {}\nmaxval = {}", T + 5, 2 * T))]).unwrap();
     let first = Range { minval: 1, maxval: T };
     assert_eq!(after_report(&state, T / 10 * 9 - 1, Phase::Serving).shared.cells[&1].ranges, [first]);
     let grown = after_report(&state, T / 10 * 9, Phase::Serving);

@@ -7,9 +7,9 @@ use cellgate_net::random;
 use cellgate_proto::{
     AccountName, Refusal, Rights, Role, key, time,
     v1::{
-        CreateKeyRequest, CreateKeyResponse, Empty, GetStatusResponse, Key, KeyInfo, ListKeysResponse, PlanRequest, PlanResponse,
-        PurgeTenantRequest, Revocation, RevokeIdentityRequest, RevokeKeyRequest, RotateSecretResponse, Tenant,
-        admin_service_server::AdminService, record::Kind,
+        CreateKeyRequest, CreateKeyResponse, Empty, GetStatusResponse, Key, KeyInfo, ListKeysResponse, PlanRequest,
+        PlanResponse, PurgeTenantRequest, Revocation, RevokeIdentityRequest, RevokeKeyRequest, RotateSecretResponse,
+        Tenant, admin_service_server::AdminService, record::Kind,
     },
 };
 use tonic::{Request, Response, Status};
@@ -31,7 +31,11 @@ fn as_admin<T>(request: Request<T>) -> Result<T, Status> {
 
 pub fn find_tenant<'a>(state: &'a State, name: &str) -> Result<&'a Tenant, Status> {
     let name = state.shared.resolve(name)?;
-    let absent = || Status::not_found(format!("there is no tenant \"{name}\" in config.toml: add it with `cellgate tenant add {name}`"));
+    let absent = || {
+        Status::not_found(format!(
+            "there is no tenant \"{name}\" in config.toml: add it with `cellgate tenant add {name}`"
+        ))
+    };
     state.shared.tenants.get(&name).map(|tenant| &**tenant).ok_or_else(absent)
 }
 
@@ -70,7 +74,10 @@ impl AdminService for Services {
             return Err(Status::invalid_argument(format!("a key needs a right, and 1 to {TENANTS_PER_KEY} tenants")));
         }
         if time::has_passed(expires_at, created_at) {
-            return Err(Status::invalid_argument(format!("the key would have expired at {}", time::rfc3339(expires_at))));
+            return Err(Status::invalid_argument(format!(
+                "the key would have expired at {}",
+                time::rfc3339(expires_at)
+            )));
         }
         self.await_tenants(&tenants).await;
         let (id, text) = key::compose(&random::bytes());
@@ -84,7 +91,16 @@ impl AdminService for Services {
                 return Err(Status::aborted("the new key's id is taken: try again"));
             }
             let secret_sha256 = key::hash(&text).to_vec().into();
-            let key = Key { id: id.clone(), secret_sha256, account: account.clone(), tenants: covered, rights: rights.bits(), created_at, expires_at, revoked_at: 0 };
+            let key = Key {
+                id: id.clone(),
+                secret_sha256,
+                account: account.clone(),
+                tenants: covered,
+                rights: rights.bits(),
+                created_at,
+                expires_at,
+                revoked_at: 0,
+            };
             draft.put(Kind::Key(key));
             Ok(())
         };
@@ -96,10 +112,19 @@ impl AdminService for Services {
     async fn revoke_key(&self, request: Request<RevokeKeyRequest>) -> Answer<Empty> {
         let (id, at) = (as_admin(request)?.id, time::now());
         let revoke = |draft: &mut Draft| {
-            let key = draft.shared.keys.get(&id).cloned().ok_or_else(|| Status::not_found("there is no key with this id: see `cellgate key list`"))?;
+            let key = draft
+                .shared
+                .keys
+                .get(&id)
+                .cloned()
+                .ok_or_else(|| Status::not_found("there is no key with this id: see `cellgate key list`"))?;
             if key.revoked_at == 0 {
                 draft.put(Kind::Key(Key { revoked_at: at, ..Key::clone(&key) }));
-                draft.put(Kind::Revocation(Revocation { id: id.clone(), at, until: at + secrets::KEY_REVOCATION_KEPT }));
+                draft.put(Kind::Revocation(Revocation {
+                    id: id.clone(),
+                    at,
+                    until: at + secrets::KEY_REVOCATION_KEPT,
+                }));
             }
             Ok(())
         };
@@ -123,7 +148,8 @@ impl AdminService for Services {
 
     async fn get_status(&self, request: Request<Empty>) -> Answer<GetStatusResponse> {
         as_admin(request)?;
-        let json = serde_json::to_string_pretty(&status::gather(&self.0).await).map_err(|error| Status::internal(error.to_string()))?;
+        let json = serde_json::to_string_pretty(&status::gather(&self.0).await)
+            .map_err(|error| Status::internal(error.to_string()))?;
         Ok(Response::new(GetStatusResponse { json }))
     }
 
@@ -136,20 +162,35 @@ impl AdminService for Services {
             let mut config = Config::parse(file, &content)?;
             config.borrow_credentials(&before.shared.settings, |id| before.shared.cells.get(&id).map(|cell| &**cell));
             decide::apply_config(&mut draft, &config, "", &heard, now).map_err(|faults| Problems::new(file, faults))?;
-            Ok(plan::describe(&before, &draft, |tenant, cell| usage.get(&(tenant.into(), cell)).map_or(0, |usage| usage.used_bytes), now))
+            Ok(plan::describe(
+                &before,
+                &draft,
+                |tenant, cell| usage.get(&(tenant.into(), cell)).map_or(0, |usage| usage.used_bytes),
+                now,
+            ))
         });
         let changes = changes.await.map_err(|error| Status::internal(error.to_string()))?;
-        Ok(Response::new(PlanResponse { changes: changes.map_err(|problems: Problems| Status::invalid_argument(problems.to_string()))? }))
+        Ok(Response::new(PlanResponse {
+            changes: changes.map_err(|problems: Problems| Status::invalid_argument(problems.to_string()))?,
+        }))
     }
 
     async fn purge_tenant(&self, request: Request<PurgeTenantRequest>) -> Answer<Empty> {
         let (name, now) = (as_admin(request)?.tenant, time::now());
         let purge = |draft: &mut Draft| {
             // By its own name first: a retired tenant's name may be another's alias by now.
-            let old = draft.shared.tenants.get(name.as_str()).map_or_else(|| find_tenant(draft, &name), |tenant| Ok(&**tenant))?.clone();
+            let old = draft
+                .shared
+                .tenants
+                .get(name.as_str())
+                .map_or_else(|| find_tenant(draft, &name), |tenant| Ok(&**tenant))?
+                .clone();
             let mut placed = old.placed().clone();
             if draft.shared.cells.get(&placed.owner).is_some_and(|cell| cell.external.is_some()) {
-                return Err(Status::failed_precondition(format!("{name} is on the external cell {}, whose data cellgate cannot delete", placed.owner)));
+                return Err(Status::failed_precondition(format!(
+                    "{name} is on the external cell {}, whose data cellgate cannot delete",
+                    placed.owner
+                )));
             }
             // An import would bring it back.
             placed.sources.retain(|source| source.until == 0);
@@ -171,10 +212,16 @@ impl AdminService for Services {
     async fn revoke_identity(&self, request: Request<RevokeIdentityRequest>) -> Answer<Empty> {
         let name = as_admin(request)?.name;
         if name.parse::<Role>().map_err(Refusal::from)? == Role::Topology {
-            return Err(Status::invalid_argument("topology holds the CA, so revoking its certificate would not help: see docs/security.md"));
+            return Err(Status::invalid_argument(
+                "topology holds the CA, so revoking its certificate would not help: see docs/security.md",
+            ));
         }
         let revoke = |draft: &mut Draft| {
-            draft.put(Kind::Revocation(Revocation { id: Revocation::id_of_identity(&name), at: time::now(), until: 0 }));
+            draft.put(Kind::Revocation(Revocation {
+                id: Revocation::id_of_identity(&name),
+                at: time::now(),
+                until: 0,
+            }));
             Ok(())
         };
         self.0.change(revoke).await?;

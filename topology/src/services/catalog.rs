@@ -9,8 +9,9 @@ use cellgate_proto::{
     time::{self, HOUR},
     token::{self, Claims},
     v1::{
-        self, Address, EntryKind, Filter, Grant, ImportRequest, InvalidateRequest, ListRequest, ListResponse, Tally, Tenant,
-        TransferRequest, Unanswered, catalog_service_server::CatalogService, peer_service_client::PeerServiceClient,
+        self, Address, EntryKind, Filter, Grant, ImportRequest, InvalidateRequest, ListRequest, ListResponse, Tally,
+        Tenant, TransferRequest, Unanswered, catalog_service_server::CatalogService,
+        peer_service_client::PeerServiceClient,
     },
 };
 use foldhash::HashMap;
@@ -41,7 +42,11 @@ impl Asker {
             return Ok(Self { account: caller.certificate.name.clone(), rights: None });
         }
         caller.require(Role::Router)?;
-        let client = request.metadata().get_bin(CALLER_HEADER).and_then(|value| v1::Caller::decode(value.to_bytes().ok()?).ok()).unwrap_or_default();
+        let client = request
+            .metadata()
+            .get_bin(CALLER_HEADER)
+            .and_then(|value| v1::Caller::decode(value.to_bytes().ok()?).ok())
+            .unwrap_or_default();
         Ok(Self { account: client.account, rights: Some(client.rights) })
     }
 
@@ -61,9 +66,11 @@ impl Asker {
 
     /// The tenants that a filter names, or else all on which the asker has the right.
     fn tenants(&self, state: &State, filter: &Filter, needed: Rights) -> Result<Vec<Arc<Tenant>>, Status> {
-        let mut tenants = filter.tenants.iter().map(|name| self.tenant(state, name, needed)).collect::<Result<Vec<_>, _>>()?;
+        let mut tenants =
+            filter.tenants.iter().map(|name| self.tenant(state, name, needed)).collect::<Result<Vec<_>, _>>()?;
         if filter.tenants.is_empty() {
-            let is_allowed = |tenant: &&Arc<Tenant>| self.rights_on(&tenant.name).is_some_and(|rights| rights.has_any(needed));
+            let is_allowed =
+                |tenant: &&Arc<Tenant>| self.rights_on(&tenant.name).is_some_and(|rights| rights.has_any(needed));
             tenants.extend(state.shared.tenants.values().filter(is_allowed).cloned());
             if tenants.is_empty() && self.rights.is_some() {
                 return Err(Status::permission_denied(format!("this credential has the right {needed} on no tenant")));
@@ -77,7 +84,9 @@ impl Asker {
 
 fn check_removable(filter: &Filter) -> Result<(), Status> {
     match filter.kind() {
-        EntryKind::Blobs => Err(Status::invalid_argument("this works on results or assets: a blob is named by its content, and cannot be wrong")),
+        EntryKind::Blobs => Err(Status::invalid_argument(
+            "this works on results or assets: a blob is named by its content, and cannot be wrong",
+        )),
         _ => Ok(()),
     }
 }
@@ -89,20 +98,43 @@ impl Services {
         if cell.external.is_some() {
             return Err(Status::unimplemented("it is external, and cannot be listed"));
         }
-        let (epoch, key) = active_cell_key(&self.0.secret, state, id).ok_or_else(|| Status::internal("there is no secret"))?;
+        let (epoch, key) =
+            active_cell_key(&self.0.secret, state, id).ok_or_else(|| Status::internal("there is no secret"))?;
         let (tenant, account) = (tenant.name.clone(), asker.account.clone());
-        let claims = Claims { cell: id, epoch, tenant, account, rights: Rights::ALL.bits(), expires_at: time::now() + HOUR, holder: id, ..Claims::default() };
-        Ok(Grant { peer: id, address: cell.address.clone(), token: claims.sign(&key), tenant: claims.tenant, ..Grant::default() })
+        let claims = Claims {
+            cell: id,
+            epoch,
+            tenant,
+            account,
+            rights: Rights::ALL.bits(),
+            expires_at: time::now() + HOUR,
+            holder: id,
+            ..Claims::default()
+        };
+        Ok(Grant {
+            peer: id,
+            address: cell.address.clone(),
+            token: claims.sign(&key),
+            tenant: claims.tenant,
+            ..Grant::default()
+        })
     }
 
-    fn reach<T>(&self, grant: Grant, generation: u64, message: T) -> Result<(PeerServiceClient<Channel>, Request<T>), Status> {
+    fn reach<T>(
+        &self,
+        grant: Grant,
+        generation: u64,
+        message: T,
+    ) -> Result<(PeerServiceClient<Channel>, Request<T>), Status> {
         let (address, mut channels) = (grant.address.unwrap_or_default(), self.0.cell_channels.0.lock());
         if channels.get(&grant.peer).is_none_or(|(known, _)| *known != address) {
             let channel = Dialer::to_member(&address, Role::Cell(grant.peer), &self.0.identity, None).channel();
             channels.insert(grant.peer, (address, channel));
         }
         let mut request = Request::new(message);
-        request.metadata_mut().insert(token::HEADER, grant.token.parse().map_err(|_| Status::internal("a token is malformed"))?);
+        request
+            .metadata_mut()
+            .insert(token::HEADER, grant.token.parse().map_err(|_| Status::internal("a token is malformed"))?);
         request.metadata_mut().insert(token::GENERATION_HEADER, generation.into());
         Ok((PeerServiceClient::new(channels[&grant.peer].1.clone()).max_decoding_message_size(usize::MAX), request))
     }
@@ -129,10 +161,16 @@ impl Services {
                     return None;
                 }
                 let answer = async {
-                    let (client, request) = self.reach(self.grant(state, asker, &tenant, cell)?, tenant.placed().generation, message.clone())?;
+                    let (client, request) = self.reach(
+                        self.grant(state, asker, &tenant, cell)?,
+                        tenant.placed().generation,
+                        message.clone(),
+                    )?;
                     call(client, request).await
                 };
-                let answer = answer.await.inspect_err(|status| drop(failed_so_far.lock().insert(cell, status.message().to_owned())));
+                let answer = answer
+                    .await
+                    .inspect_err(|status| drop(failed_so_far.lock().insert(cell, status.message().to_owned())));
                 Some((tenant, answer.ok()?.into_inner()))
             })
             .collect();
@@ -151,12 +189,17 @@ impl Services {
             let known = most.entry(tenant.name.clone()).or_default();
             *known = (*known).max((tally.entries, tally.bytes));
         };
-        let unanswered = self.fan_out(asker, targets, request, |mut cell, request| async move { cell.invalidate(request).await }, note).await;
+        let unanswered = self
+            .fan_out(asker, targets, request, |mut cell, request| async move { cell.invalidate(request).await }, note)
+            .await;
         Tally { entries: most.values().map(|sum| sum.0).sum(), bytes: most.values().map(|sum| sum.1).sum(), unanswered }
     }
 }
 
-fn targets(tenants: Vec<Arc<Tenant>>, cells_of: impl Fn(&Tenant) -> std::collections::BTreeSet<CellId>) -> Vec<(Arc<Tenant>, CellId)> {
+fn targets(
+    tenants: Vec<Arc<Tenant>>,
+    cells_of: impl Fn(&Tenant) -> std::collections::BTreeSet<CellId>,
+) -> Vec<(Arc<Tenant>, CellId)> {
     tenants.iter().flat_map(|tenant| cells_of(tenant).into_iter().map(|cell| (tenant.clone(), cell))).collect()
 }
 
@@ -164,13 +207,26 @@ fn targets(tenants: Vec<Arc<Tenant>>, cells_of: impl Fn(&Tenant) -> std::collect
 impl CatalogService for Services {
     async fn list(&self, request: Request<ListRequest>) -> Answer<ListResponse> {
         let (asker, request) = (Asker::of(&request)?, request.into_inner());
-        let (mut page, tenants) = (Page::of(&request)?, asker.tenants(&self.0.state(), &request.filter.clone().unwrap_or_default(), Rights::READ)?);
-        let holders = |tenant: &Tenant| tenant.placed().sources.iter().map(|source| source.cell).chain([tenant.placed().owner]).collect();
+        let (mut page, tenants) = (
+            Page::of(&request)?,
+            asker.tenants(&self.0.state(), &request.filter.clone().unwrap_or_default(), Rights::READ)?,
+        );
+        let holders = |tenant: &Tenant| {
+            tenant.placed().sources.iter().map(|source| source.cell).chain([tenant.placed().owner]).collect()
+        };
         let merge = |_: &Tenant, part: ListResponse| {
             page.has_more |= !part.next_page_token.is_empty();
             page.extend(part.entries);
         };
-        let unanswered = self.fan_out(&asker, targets(tenants, holders), request, |mut cell, request| async move { cell.list(request).await }, merge).await;
+        let unanswered = self
+            .fan_out(
+                &asker,
+                targets(tenants, holders),
+                request,
+                |mut cell, request| async move { cell.list(request).await },
+                merge,
+            )
+            .await;
         Ok(Response::new(ListResponse { unanswered, ..page.finish() }))
     }
 
@@ -187,7 +243,9 @@ impl CatalogService for Services {
         let TransferRequest { filter, to_tenant, hand_over } = request.into_inner();
         let mut filter = filter.unwrap_or_default();
         check_removable(&filter)?;
-        let [from] = filter.tenants.as_slice() else { return Err(Status::invalid_argument("name one tenant to transfer from")) };
+        let [from] = filter.tenants.as_slice() else {
+            return Err(Status::invalid_argument("name one tenant to transfer from"));
+        };
         let from = asker.tenant(&state, from, if hand_over { Rights::READ.or(Rights::ADMIN) } else { Rights::READ })?;
         let writes = if filter.kind() == EntryKind::Assets { Rights::PUSH_ASSETS } else { Rights::WRITE_RESULTS };
         let to = asker.tenant(&state, &to_tenant, writes.or(Rights::WRITE_BLOBS))?;
@@ -200,14 +258,26 @@ impl CatalogService for Services {
         // What is written from now on is neither copied nor handed over.
         filter.until = if filter.until == 0 { time::now() + 1 } else { filter.until.min(time::now() + 1) };
         let on_cell = |tenant: &Tenant| {
-            let named = |status: Status| Status::new(status.code(), format!("cell {} of {}: {}", tenant.placed().owner, tenant.name, status.message()));
+            let named = |status: Status| {
+                Status::new(
+                    status.code(),
+                    format!("cell {} of {}: {}", tenant.placed().owner, tenant.name, status.message()),
+                )
+            };
             self.grant(&state, &asker, tenant, tenant.placed().owner).map_err(named)
         };
         let import = ImportRequest { filter: Some(filter.clone()), source: Some(on_cell(&from)?) };
         let (mut cell, import) = self.reach(on_cell(&to)?, to.placed().generation, import)?;
-        let mut tally = cell.import(import).await.map_err(|status| Status::aborted(format!("the transfer stopped: {}", status.message())))?.into_inner();
+        let mut tally = cell
+            .import(import)
+            .await
+            .map_err(|status| Status::aborted(format!("the transfer stopped: {}", status.message())))?
+            .into_inner();
         if hand_over {
-            tally.unanswered = self.remove(&asker, vec![from], InvalidateRequest { filter: Some(filter), dry_run: false }).await.unanswered;
+            tally.unanswered = self
+                .remove(&asker, vec![from], InvalidateRequest { filter: Some(filter), dry_run: false })
+                .await
+                .unanswered;
         }
         Ok(Response::new(tally))
     }

@@ -40,7 +40,9 @@ fn checked(owner: &Option<Owner>) -> Result<&Owner, Status> {
 
 fn check_writable(bucket: &str) -> Result<(), Status> {
     match [TENANT, ROUTE, LOGIN, KEY].contains(&bucket) {
-        true => Err(Status::permission_denied(format!("the bucket {bucket:?} is topology's own: edit config.toml, or use `cellgate key`"))),
+        true => Err(Status::permission_denied(format!(
+            "the bucket {bucket:?} is topology's own: edit config.toml, or use `cellgate key`"
+        ))),
         false => Ok(()),
     }
 }
@@ -58,7 +60,13 @@ fn all_pairs(state: &State, tenant: &Tenant) -> Vec<Pair> {
     for key in state.shared.keys.values() {
         // A key for several tenants belongs to the first.
         pairs.extend((key.tenants.first() == Some(&tenant.name)).then(|| pair(KEY, &key.id)));
-        pairs.extend(key.tenants.iter().zip(logins_of(key)).filter(|(name, _)| **name == tenant.name).map(|(_, login)| pair(LOGIN, &login)));
+        pairs.extend(
+            key.tenants
+                .iter()
+                .zip(logins_of(key))
+                .filter(|(name, _)| **name == tenant.name)
+                .map(|(_, login)| pair(LOGIN, &login)),
+        );
     }
     pairs.sort_by(|a, b| (&a.bucket, &a.value).cmp(&(&b.bucket, &b.value)));
     pairs.dedup();
@@ -78,7 +86,9 @@ impl ClaimService for Services {
         if !(1..=PAIRS_PER_CALL).contains(&pairs.len()) {
             return Err(Status::invalid_argument(format!("a call claims 1 to {PAIRS_PER_CALL} pairs")));
         }
-        pairs.iter().try_for_each(|pair| check(&pair.bucket, &pair.value).and_then(|()| check_writable(&pair.bucket)))?;
+        pairs
+            .iter()
+            .try_for_each(|pair| check(&pair.bucket, &pair.value).and_then(|()| check_writable(&pair.bucket)))?;
         if !self.0.state().shared.cells.contains_key(&cell) {
             return Err(no_such_cell(cell));
         }
@@ -91,7 +101,14 @@ impl ClaimService for Services {
         if owner.bucket != TENANT {
             return found(self.0.database.claim_of_owner(owner).await?);
         }
-        found(state.shared.tenants.get(owner.id.as_str()).filter(|tenant| caller.may_see(tenant)).map(|tenant| claim_of(tenant, all_pairs(&state, tenant))))
+        found(
+            state
+                .shared
+                .tenants
+                .get(owner.id.as_str())
+                .filter(|tenant| caller.may_see(tenant))
+                .map(|tenant| claim_of(tenant, all_pairs(&state, tenant))),
+        )
     }
 
     async fn get_owner(&self, request: Request<GetOwnerRequest>) -> Answer<Claim> {
@@ -101,7 +118,9 @@ impl ClaimService for Services {
         let (shared, value) = (&state.shared, pair.value.as_str());
         let tenant = match pair.bucket.as_str() {
             ROUTE => shared.tenant(value),
-            LOGIN => value.rsplit_once('@').filter(|_| state.has_login(value)).and_then(|(_, name)| shared.tenants.get(name)),
+            LOGIN => {
+                value.rsplit_once('@').filter(|_| state.has_login(value)).and_then(|(_, name)| shared.tenants.get(name))
+            }
             KEY => shared.keys.get(value).and_then(|key| shared.tenants.get(key.tenants.first()?.as_str())),
             _ => return found(self.0.database.claim_of_pair(&pair).await?),
         };

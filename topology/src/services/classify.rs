@@ -13,7 +13,8 @@ use super::{Answer, Caller, Services};
 use crate::{authority::Authority, state::State};
 
 fn classify(state: &State, caller: &Caller, kind: ClassifyType, value: &str) -> Result<ClassifyResponse, Refusal> {
-    let (shared, unknown) = (&state.shared, || Refusal::not_found(format!("no cell owns \"{:.200}\"", value.escape_debug().to_string())));
+    let (shared, unknown) =
+        (&state.shared, || Refusal::not_found(format!("no cell owns \"{:.200}\"", value.escape_debug().to_string())));
     let tenant = match kind {
         ClassifyType::Unspecified => return Err(Refusal::invalid("type must be route, login or session_prefix")),
         ClassifyType::Route => shared.tenants.get(&shared.resolve(value)?),
@@ -22,7 +23,10 @@ fn classify(state: &State, caller: &Caller, kind: ClassifyType, value: &str) -> 
             shared.tenants.get(tenant).filter(|_| state.has_login(value))
         }
         ClassifyType::SessionPrefix => {
-            let cell = shared.cell_of_id(value).filter(|cell| !matches!(caller.role, Role::Cell(own) if own != cell.id)).ok_or_else(unknown)?;
+            let cell = shared
+                .cell_of_id(value)
+                .filter(|cell| !matches!(caller.role, Role::Cell(own) if own != cell.id))
+                .ok_or_else(unknown)?;
             return Ok(ClassifyResponse { cell: cell.id, address: cell.address_text(), tenant: String::new() });
         }
     };
@@ -34,19 +38,34 @@ fn classify(state: &State, caller: &Caller, kind: ClassifyType, value: &str) -> 
 #[tonic::async_trait]
 impl ClassifyService for Services {
     async fn classify(&self, request: Request<ClassifyRequest>) -> Answer<ClassifyResponse> {
-        Ok(Response::new(classify(&self.0.state(), &Caller::of(&request)?, request.get_ref().r#type(), &request.get_ref().value)?))
+        Ok(Response::new(classify(
+            &self.0.state(),
+            &Caller::of(&request)?,
+            request.get_ref().r#type(),
+            &request.get_ref().value,
+        )?))
     }
 }
 
 pub(super) fn over_rest<B>(authority: &Authority, caller: &Caller, request: &http::Request<B>) -> http::Response<Body> {
-    let parameter = |name: &str| form_urlencoded::parse(request.uri().query()?.as_bytes()).find(|(key, _)| key == name).map(|(_, value)| value);
+    let parameter = |name: &str| {
+        form_urlencoded::parse(request.uri().query()?.as_bytes()).find(|(key, _)| key == name).map(|(_, value)| value)
+    };
     let answer = match (request.method(), request.uri().path(), parameter("value")) {
-        (&Method::GET, "/v1/classify", Some(value)) => classify(&authority.state(), caller, ClassifyType::from_word(&parameter("type").unwrap_or_default()), &value),
+        (&Method::GET, "/v1/classify", Some(value)) => classify(
+            &authority.state(),
+            caller,
+            ClassifyType::from_word(&parameter("type").unwrap_or_default()),
+            &value,
+        ),
         (&Method::GET, "/v1/classify", None) => Err(Refusal::invalid("the parameter value is missing")),
         _ => Err(Refusal::not_found("this port has gRPC, and GET /v1/classify?type=…&value=…")),
     };
     match answer {
-        Ok(found) => reply::json(StatusCode::OK, &json!({ "cell": found.cell, "address": found.address, "tenant": found.tenant })),
+        Ok(found) => reply::json(
+            StatusCode::OK,
+            &json!({ "cell": found.cell, "address": found.address, "tenant": found.tenant }),
+        ),
         Err(refusal) => reply::json(refusal.http_status(), &json!({ "error": refusal.message })),
     }
 }

@@ -4,9 +4,10 @@ use cellgate_proto::{
     Role, sequence,
     time::{self, HOUR},
     v1::{
-        CellMemo, CellReport, Empty, GetCellSequenceInfoRequest, GetCellSequenceInfoResponse, Phase, RegisterRequest, RegisterResponse,
-        RenewCertificateRequest, RenewCertificateResponse, Revocation, RevokeTokenRequest, RouterReport, Update, Version, WatchRequest,
-        cluster_service_server::ClusterService, record::Kind, sequence_service_server::SequenceService,
+        CellMemo, CellReport, Empty, GetCellSequenceInfoRequest, GetCellSequenceInfoResponse, Phase, RegisterRequest,
+        RegisterResponse, RenewCertificateRequest, RenewCertificateResponse, Revocation, RevokeTokenRequest,
+        RouterReport, Update, Version, WatchRequest, cluster_service_server::ClusterService, record::Kind,
+        sequence_service_server::SequenceService,
     },
 };
 use tokio_stream::wrappers::ReceiverStream;
@@ -37,7 +38,9 @@ impl Services {
                 let is_live = contact.is_some_and(|contact| contact.is_live() && contact.report.phase() != Phase::Left);
                 if is_live && !(is_restart && request.started_at >= memo.started_at) {
                     let why = if is_restart { "started later" } else { "has another data folder" };
-                    return Err(Status::already_exists(format!("cell {id} is already running as another process, which {why}")));
+                    return Err(Status::already_exists(format!(
+                        "cell {id} is already running as another process, which {why}"
+                    )));
                 }
                 used_ids = memo.used_ids.clone();
                 // The lost folder may have reserved ids that it never reported.
@@ -46,8 +49,16 @@ impl Services {
                 }
             }
         }
-        let (RegisterRequest { process, data_folder, started_at, .. }, used_ids) = (request.clone(), sequence::merge(used_ids));
-        draft.put(Kind::CellMemo(CellMemo { id, process, data_folder, used_ids: used_ids.clone(), left_cleanly: false, started_at }));
+        let (RegisterRequest { process, data_folder, started_at, .. }, used_ids) =
+            (request.clone(), sequence::merge(used_ids));
+        draft.put(Kind::CellMemo(CellMemo {
+            id,
+            process,
+            data_folder,
+            used_ids: used_ids.clone(),
+            left_cleanly: false,
+            started_at,
+        }));
         Ok(RegisterResponse { used_ids })
     }
 }
@@ -82,7 +93,12 @@ impl ClusterService for Services {
         // It holds the id from now on. Without a version it does not count as serving.
         let earlier = self.0.presence.cell(request.cell).map(|contact| contact.report.phase());
         let phase = earlier.filter(|phase| *phase != Phase::Serving).map_or(Phase::Serving, |_| Phase::Draining).into();
-        self.0.presence.hear_cell(CellReport { cell: request.cell, process: request.process, phase, ..CellReport::default() });
+        self.0.presence.hear_cell(CellReport {
+            cell: request.cell,
+            process: request.process,
+            phase,
+            ..CellReport::default()
+        });
         Ok(Response::new(answer))
     }
 
@@ -92,7 +108,9 @@ impl ClusterService for Services {
         if self.0.state().memos.get(&report.cell).is_none_or(|memo| memo.process != report.process) {
             return Err(Status::not_found("this process is not registered"));
         }
-        let is_same = |earlier: &CellReport| (&earlier.software, earlier.phase, &earlier.progress) == (&report.software, report.phase, &report.progress);
+        let is_same = |earlier: &CellReport| {
+            (&earlier.software, earlier.phase, &earlier.progress) == (&report.software, report.phase, &report.progress)
+        };
         let is_news = !self.0.presence.cell(report.cell).is_some_and(|contact| is_same(&contact.report));
         self.0.presence.hear_cell(report);
         if is_news {
@@ -122,7 +140,8 @@ impl ClusterService for Services {
         if id.len() != 32 || !id.bytes().all(|b| b.is_ascii_hexdigit()) {
             return Err(Status::invalid_argument("a session token's id is 32 hex digits"));
         }
-        let revocation = Revocation { id, at, until: expires_at.clamp(at, at + HOUR) + cellgate_proto::token::LIFETIME };
+        let revocation =
+            Revocation { id, at, until: expires_at.clamp(at, at + HOUR) + cellgate_proto::token::LIFETIME };
         let revoke = |draft: &mut Draft| match draft.shared.revocations.len() {
             ..MOST_REVOCATIONS => {
                 draft.put(Kind::Revocation(revocation.clone()));
@@ -143,16 +162,26 @@ impl ClusterService for Services {
             return Err(Status::permission_denied("this certificate was revoked"));
         }
         let renewed = self.0.ca.renew(&old, &request.get_ref().request_pem);
-        Ok(Response::new(RenewCertificateResponse { certificate_pem: renewed.map_err(|error| Status::invalid_argument(error.to_string()))? }))
+        Ok(Response::new(RenewCertificateResponse {
+            certificate_pem: renewed.map_err(|error| Status::invalid_argument(error.to_string()))?,
+        }))
     }
 }
 
 #[tonic::async_trait]
 impl SequenceService for Services {
-    async fn get_cell_sequence_info(&self, request: Request<GetCellSequenceInfoRequest>) -> Answer<GetCellSequenceInfoResponse> {
+    async fn get_cell_sequence_info(
+        &self,
+        request: Request<GetCellSequenceInfoRequest>,
+    ) -> Answer<GetCellSequenceInfoResponse> {
         let (id, state) = (Caller::of(&request)?.acting_for(request.get_ref().cell)?, self.0.state());
         let cell = state.shared.cells.get(&id).ok_or_else(|| no_such_cell(id))?;
         let saturation = sequence::saturation(&cell.ranges, state.memos.get(&id).map_or(&[], |memo| &memo.used_ids));
-        Ok(Response::new(GetCellSequenceInfoResponse { cell: id, address: cell.address_text(), ranges: cell.ranges.clone(), saturation }))
+        Ok(Response::new(GetCellSequenceInfoResponse {
+            cell: id,
+            address: cell.address_text(),
+            ranges: cell.ranges.clone(),
+            saturation,
+        }))
     }
 }

@@ -18,7 +18,9 @@ impl Services {
         check_text("a resource id", resource, 512)?;
         let is_own = |name: &str| self.0.state().shared.tenants.get(name).is_some_and(|tenant| caller.may_see(tenant));
         match (caller.role, resource.strip_prefix(TenantUsage::PREFIX)) {
-            (Role::Cell(_), Some(name)) if !is_own(name) => Err(Status::permission_denied("this is not one of the cell's tenants")),
+            (Role::Cell(_), Some(name)) if !is_own(name) => {
+                Err(Status::permission_denied("this is not one of the cell's tenants"))
+            }
             _ => Ok(()),
         }
     }
@@ -44,7 +46,9 @@ impl MetadataService for Services {
 
     async fn get_metadata(&self, request: Request<GetMetadataRequest>) -> Answer<GetMetadataResponse> {
         self.check_resource(&Caller::of(&request)?, &request.get_ref().resource_id)?;
-        Ok(Response::new(GetMetadataResponse { entries: self.0.database.metadata(&request.get_ref().resource_id).await? }))
+        Ok(Response::new(GetMetadataResponse {
+            entries: self.0.database.metadata(&request.get_ref().resource_id).await?,
+        }))
     }
 
     async fn destroy_metadata(&self, request: Request<DestroyMetadataRequest>) -> Answer<Empty> {

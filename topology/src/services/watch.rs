@@ -65,8 +65,19 @@ impl Watcher {
             (Kind::Settings(settings), _) => Kind::Settings(Settings { pools: Vec::new(), ..settings }),
             (Kind::Grant(grant), _) if grant.external.is_none() => {
                 let token = active_cell_key(secret, state, grant.peer).map(|(epoch, key)| {
-                    let (tenant, account, rights) = (grant.tenant.clone(), format!("cell-{}", grant.holder), Rights::USUAL.bits());
-                    Claims { cell: grant.peer, epoch, tenant, account, rights, expires_at: Millis::MAX, holder: grant.holder, ..Claims::default() }.sign(&key)
+                    let (tenant, account, rights) =
+                        (grant.tenant.clone(), format!("cell-{}", grant.holder), Rights::USUAL.bits());
+                    Claims {
+                        cell: grant.peer,
+                        epoch,
+                        tenant,
+                        account,
+                        rights,
+                        expires_at: Millis::MAX,
+                        holder: grant.holder,
+                        ..Claims::default()
+                    }
+                    .sign(&key)
                 });
                 Kind::Grant(Grant { token: token.unwrap_or_default(), ..grant })
             }
@@ -75,15 +86,25 @@ impl Watcher {
         .into()
     }
 
-    async fn send(&self, version: &Version, reset: bool, mut put: Vec<Record>, mut removed: Vec<Record>) -> Result<(), Status> {
+    async fn send(
+        &self,
+        version: &Version,
+        reset: bool,
+        mut put: Vec<Record>,
+        mut removed: Vec<Record>,
+    ) -> Result<(), Status> {
         let mut update = Update { version: Some(version.clone()), reset, ..Update::default() };
         loop {
             // Removals go first, as they would in a single message.
             update.removed = removed.split_off(removed.len().saturating_sub(PAGE_RECORDS));
-            update.put = if removed.is_empty() { put.split_off(put.len().saturating_sub(PAGE_RECORDS)) } else { Vec::new() };
+            update.put =
+                if removed.is_empty() { put.split_off(put.len().saturating_sub(PAGE_RECORDS)) } else { Vec::new() };
             let more = !put.is_empty() || !removed.is_empty();
             let next = Update { version: update.version.clone(), ..Update::default() };
-            self.sink.send(Ok(Update { more, ..std::mem::replace(&mut update, next) })).await.map_err(|_| Status::cancelled("the watcher has left"))?;
+            self.sink
+                .send(Ok(Update { more, ..std::mem::replace(&mut update, next) }))
+                .await
+                .map_err(|_| Status::cancelled("the watcher has left"))?;
             if !more {
                 return Ok(());
             }
@@ -134,11 +155,16 @@ impl Watcher {
                 return Err(Status::permission_denied("this certificate was revoked"));
             }
             // A new epoch changes the token of every grant.
-            let renews_grants = |changes: &[Change]| self.caller.role != Role::Router && changes.iter().any(|change| matches!(change.new, Some(Kind::Secrets(_))));
+            let renews_grants = |changes: &[Change]| {
+                self.caller.role != Role::Router
+                    && changes.iter().any(|change| matches!(change.new, Some(Kind::Secrets(_))))
+            };
             match delta.as_ref().map(|delta| (&delta.version, delta.changes.as_deref())) {
                 Err(RecvError::Closed) => return Ok(()),
                 Ok((version, Some(_))) if version.lineage == sent.lineage && version.number <= sent.number => {}
-                Ok((version, Some(changes))) if version.lineage == sent.lineage && !renews_grants(changes) => self.send_changes(version, changes).await?,
+                Ok((version, Some(changes))) if version.lineage == sent.lineage && !renews_grants(changes) => {
+                    self.send_changes(version, changes).await?
+                }
                 _ => sent = self.send_everything().await?,
             }
         }

@@ -1,0 +1,1 @@
+//! Queues actions and runs them in a sandbox.
