@@ -1,1 +1,101 @@
-fn main() {}
+//! The `cellgate` binary: arguments and wiring, one file for each command.
+
+mod catalog;
+mod client;
+mod cluster;
+mod commands;
+mod output;
+mod server;
+mod values;
+
+use std::{io::IsTerminal, process::ExitCode};
+
+use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, ValueEnum, builder::BoolishValueParser};
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, fmt, prelude::*};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// One global endpoint in front of many build-cache cells. Start with `cellgate dev`.
+#[derive(Parser)]
+#[command(name = "cellgate", version, max_term_width = 110)]
+struct Cli {
+    #[command(subcommand)]
+    command: commands::Command,
+    /// How log lines on stderr are written
+    #[arg(long, global = true, default_value = "text", help_heading = "Logging")]
+    log_format: LogFormat,
+    /// The least severe lines to log: error, warn, info or debug
+    #[arg(long, global = true, default_value = "info", help_heading = "Logging")]
+    log_level: Level,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+/// Gives every flag its `CELLGATE_…` variable, so that none can be forgotten.
+fn with_variables(command: clap::Command) -> clap::Command {
+    let command = command.mut_args(|arg| {
+        let Some(flag) = arg.get_long() else { return arg };
+        let variable = format!("CELLGATE_{}", flag.to_uppercase().replace('-', "_"));
+        let arg = if matches!(arg.get_action(), ArgAction::SetTrue) {
+            arg.value_parser(BoolishValueParser::new())
+        } else {
+            arg
+        };
+        // Help would otherwise print a key or a database's password.
+        arg.env(variable).hide_env_values(true)
+    });
+    command.mut_subcommands(with_variables)
+}
+
+/// The whole command line, as help, completions and manual pages describe it.
+pub fn command_line() -> clap::Command {
+    with_variables(Cli::command())
+}
+
+fn start_logging(format: LogFormat, level: Level) {
+    // Libraries log headers and queries at their lower levels.
+    let filter = Targets::new().with_default(Level::ERROR).with_target("cellgate", level);
+    let lines = fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let lines = match format {
+        LogFormat::Text => lines.boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(lines.with_filter(filter)).init();
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::from_arg_matches(&command_line().get_matches()).unwrap_or_else(|error| error.exit());
+    start_logging(cli.log_format, cli.log_level);
+    // Calls are served by threads of their own. This runtime has only the work beside them.
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).max_blocking_threads(64).enable_all().build();
+    let outcome = runtime.map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(commands::run(cli.command));
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // As when the output goes to `head`.
+        Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
+        Err(error) => {
+            match cli.log_format {
+                LogFormat::Json if !std::io::stderr().is_terminal() => tracing::error!("{error:#}"),
+                _ => eprintln!("error: {}", cellgate_net::explain(error.as_ref())),
+            }
+            ExitCode::FAILURE
+        }
+    }
+}
+
+#[cfg(test)]
+#[test]
+fn the_command_line_is_consistent() {
+    command_line().debug_assert();
+}

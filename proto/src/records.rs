@@ -108,6 +108,17 @@ impl v1::Tenant {
     }
 }
 
+impl v1::TenantState {
+    /// As config.toml writes it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Active => "active",
+            Self::ReadOnly => "read-only",
+            Self::Disabled => "disabled",
+        }
+    }
+}
+
 impl v1::Ownership {
     pub fn standby_cell(&self) -> CellId {
         self.standby.map_or(0, |standby| standby.cell)

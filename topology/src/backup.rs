@@ -90,6 +90,7 @@ fn unpack(archive: &[u8]) -> anyhow::Result<Files> {
 /// A config.toml that is in the folder already stays, and names the database: so a backup of SQLite can go to PostgreSQL.
 pub async fn restore(
     folder: &ClusterFolder,
+    config: &Path,
     archive: &[u8],
     database: Option<String>,
     may_replace: bool,
@@ -101,9 +102,9 @@ pub async fn restore(
         may_replace || !folder.exists(),
         "{shown} holds a cluster: pass --force to replace its secrets and database"
     );
-    let config = if folder.config().exists() {
+    let config = if config.exists() {
         contents.remove(CONFIG);
-        Config::load(&folder.config())?
+        Config::load(config)?
     } else {
         Config::parse(CONFIG.as_ref(), contents.get(CONFIG).context("the backup holds no config.toml")?)?
     };

@@ -67,14 +67,13 @@ impl ClusterFolder {
     }
 
     /// A config.toml that is there already is kept.
-    pub fn init(&self, config: &str) -> anyhow::Result<()> {
+    pub fn init(&self, config: &Path, template: &str) -> anyhow::Result<()> {
         ensure!(!self.exists(), "{} is a cluster folder already, and stays as it is", self.0.display());
         for name in ["pki", "secrets"] {
             files::create_private_dir(&self.0.join(name))?;
         }
-        if !self.config().exists() {
-            std::fs::write(self.config(), config)
-                .with_context(|| format!("cannot write {}", self.config().display()))?;
+        if !config.exists() {
+            std::fs::write(config, template).with_context(|| format!("cannot write {}", config.display()))?;
         }
         let ca = Ca::create(self)?;
         for name in ["topology", "router", "admin"] {

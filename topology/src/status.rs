@@ -8,12 +8,7 @@ use cellgate_proto::{
 };
 use foldhash::HashMap;
 
-use crate::{
-    authority::Authority,
-    decide::{health, plan::state_name},
-    presence::Heard,
-    state::State,
-};
+use crate::{authority::Authority, decide::health, presence::Heard, state::State};
 
 type Usage = HashMap<(String, CellId), TenantUsage>;
 
@@ -96,7 +91,7 @@ fn of_tenant(state: &State, heard: &Heard, usage: &Usage, tenant: &Tenant) -> Te
     TenantStatus {
         name: tenant.name.clone(),
         cell: placed.owner,
-        state: state_name(tenant.state_at(time::now())).into(),
+        state: tenant.state_at(time::now()).name().into(),
         removed: tenant.removed_at != 0,
         moving: placed.is_moving(),
         moving_to: placed.is_moving().then_some(if placed.incoming == 0 { placed.owner } else { placed.incoming }),

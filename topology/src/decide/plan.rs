@@ -4,18 +4,10 @@ use cellgate_proto::{
     CellId,
     status::bytes_in_words,
     time::{self, Millis},
-    v1::{Cell, Tenant, TenantState},
+    v1::{Cell, Tenant},
 };
 
 use crate::state::State;
-
-pub fn state_name(state: TenantState) -> &'static str {
-    match state {
-        TenantState::Active => "active",
-        TenantState::ReadOnly => "read-only",
-        TenantState::Disabled => "disabled",
-    }
-}
 
 /// `used` gives the bytes that a tenant has on a cell.
 pub fn describe(before: &State, after: &State, used: impl Fn(&str, CellId) -> u64, now: Millis) -> Vec<String> {
@@ -73,7 +65,7 @@ fn tenant_changes(after: &State, old: &Tenant, new: &Tenant, bytes: u64, now: Mi
         let end = time::date(now + cellgate_proto::access::REMOVED_TAIL);
         changes.push(format!("is retired: read-only until {end}, then disabled; its {size} stay until it is purged"));
     } else if new.state_at(now) != old.state_at(now) {
-        changes.push(format!("becomes {}", state_name(new.state_at(now))));
+        changes.push(format!("becomes {}", new.state_at(now).name()));
     }
     if new.budget_bytes != 0 && new.budget_bytes < bytes && new.budget_bytes != old.budget_bytes {
         changes.push(format!("evicts {} to fit its new budget", bytes_in_words(bytes - new.budget_bytes)));

@@ -1,0 +1,162 @@
+//! The flags that say where a cluster is, and calls to its topology.
+
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, anyhow, ensure};
+use cellgate_config::{TOPOLOGY_PORT, parse_address};
+use cellgate_net::{cluster::TopologyClient, tls::Identity};
+use cellgate_proto::{
+    Role,
+    status::Status,
+    v1::{Address, Empty, admin_service_client::AdminServiceClient},
+};
+use cellgate_topology::{folder::ClusterFolder, pki::Ca};
+use tonic::{Code, Response, transport::Channel};
+
+/// For a topology that was started a moment ago.
+const WAIT_FOR_START: Duration = Duration::from_secs(3);
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args, Clone)]
+pub struct Folder {
+    /// The cluster folder
+    #[arg(long, default_value = ".cellgate", value_name = "D")]
+    dir: PathBuf,
+    /// The config file [default: config.toml in the cluster folder]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl Folder {
+    pub fn get(&self) -> ClusterFolder {
+        ClusterFolder(self.dir.clone())
+    }
+
+    pub fn config(&self) -> PathBuf {
+        self.config.clone().unwrap_or_else(|| self.get().config())
+    }
+}
+
+#[derive(clap::Args, Clone)]
+pub struct Cluster {
+    #[command(flatten)]
+    pub folder: Folder,
+    /// Topology's address, or several with commas, on a host without the cluster folder
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = |text: &str| parse_address(text, TOPOLOGY_PORT))]
+    topology: Vec<Address>,
+    /// This process's file from `cellgate cert issue`, on a host without the cluster folder
+    #[arg(long, value_name = "FILE")]
+    identity: Option<PathBuf>,
+}
+
+impl Cluster {
+    pub fn in_folder(folder: Folder) -> Self {
+        Self { folder, topology: Vec::new(), identity: None }
+    }
+
+    pub fn topology(&self) -> anyhow::Result<Vec<Address>> {
+        if !self.topology.is_empty() {
+            ensure!(
+                self.topology.iter().all(|address| !address.plaintext),
+                "topology always uses mutual TLS: remove grpc://"
+            );
+            return Ok(self.topology.clone());
+        }
+        let config = self.folder.config();
+        ensure!(
+            config.exists() || self.folder.get().exists(),
+            "there is no {}: run `cellgate init`, name the cluster folder with --dir, or pass --topology and --identity",
+            config.display()
+        );
+        Ok(self.folder.get().topology_settings(&config)?.addresses)
+    }
+
+    pub fn identity(&self, role: Role) -> anyhow::Result<PathBuf> {
+        let path = self.identity.clone().unwrap_or_else(|| self.folder.get().identity(&role.to_string()));
+        ensure!(
+            path.exists(),
+            "there is no {}: make it with `cellgate cert issue {role}`, or name it with --identity",
+            path.display()
+        );
+        Ok(path)
+    }
+
+    pub async fn admin(&self) -> anyhow::Result<Admin> {
+        let (addresses, folder) = (self.topology()?, self.folder.get());
+        let identity = match Ca::load(&folder) {
+            Ok(ca) if self.identity.is_none() => ca.own_identity(&folder, Role::Admin)?,
+            _ => Identity::load(&self.identity(Role::Admin)?, None)?,
+        };
+        let topology = TopologyClient::new(&addresses, &identity);
+        // If this fails, so does the call that follows, with the better message.
+        let _ = identity.renew_if_due(|request| topology.clone().sign(request)).await;
+        Ok(Admin(topology))
+    }
+}
+
+pub struct Admin(TopologyClient);
+
+/// `ask!(admin, Client::method, request)` makes one call to topology.
+macro_rules! ask {
+    ($admin:expr, $client:ident::$method:ident, $request:expr) => {{
+        let request = &$request;
+        $admin
+            .call(|channel| async move {
+                $client::new(channel).max_decoding_message_size(usize::MAX).$method(request.clone()).await
+            })
+            .await
+    }};
+}
+pub(crate) use ask;
+
+impl Admin {
+    pub async fn call<T, F>(&self, call: impl Fn(Channel) -> F) -> anyhow::Result<T>
+    where
+        F: Future<Output = Result<Response<T>, tonic::Status>>,
+    {
+        self.call_within(PATIENCE, call).await
+    }
+
+    pub async fn call_within<T, F>(&self, patience: Duration, call: impl Fn(Channel) -> F) -> anyhow::Result<T>
+    where
+        F: Future<Output = Result<Response<T>, tonic::Status>>,
+    {
+        let began = Instant::now();
+        loop {
+            match self.0.call(patience, &call).await {
+                Err(status) if status.code() == Code::Unavailable && began.elapsed() < WAIT_FOR_START => {}
+                Err(status) if status.code() == Code::Unavailable && status.message().contains("refused") => {
+                    return Err(anyhow!("{}: start it with `cellgate topology` or `cellgate dev`", status.message()));
+                }
+                answer => return answer.map_err(|status| anyhow!("{}", status.message())),
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    pub async fn status_json(&self) -> anyhow::Result<String> {
+        Ok(ask!(self, AdminServiceClient::get_status, Empty {})?.json)
+    }
+
+    pub async fn status(&self) -> anyhow::Result<Status> {
+        serde_json::from_str(&self.status_json().await?).context("topology's status is not understood")
+    }
+
+    /// Looks at the status until `is_done`. Gives up if topology refuses config.toml, since nothing would then happen.
+    pub async fn wait_until(&self, mut is_done: impl FnMut(&Status) -> anyhow::Result<bool>) -> anyhow::Result<()> {
+        let began = Instant::now();
+        loop {
+            let status = self.status().await?;
+            if is_done(&status)? {
+                return Ok(());
+            }
+            if let Some(error) = status.config.error.filter(|_| began.elapsed() > WAIT_FOR_START) {
+                return Err(anyhow!("topology has not applied config.toml:\n{error}"));
+            }
+            tokio::time::sleep(Duration::from_millis(150)).await;
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! `cellgate backup`
+
+use std::path::PathBuf;
+
+use cellgate_net::files;
+use cellgate_topology::backup::backup;
+
+use crate::cluster::Folder;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The tar file to write. It holds the cluster's secrets
+    file: PathBuf,
+    #[command(flatten)]
+    folder: Folder,
+    /// A postgres:// URL, instead of the one in config.toml
+    #[arg(long, value_name = "URL")]
+    database: Option<String>,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    files::write_private(&args.file, &backup(&args.folder.get(), &args.folder.config(), args.database).await?)?;
+    eprintln!("Wrote {}. Keep it as secret as the cluster folder.", args.file.display());
+    Ok(())
+}

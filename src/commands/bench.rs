@@ -1,0 +1,8 @@
+//! `cellgate bench`
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub async fn run(_: Args) -> anyhow::Result<()> {
+    anyhow::bail!("this build has no `bench` command")
+}

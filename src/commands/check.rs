@@ -1,0 +1,18 @@
+//! `cellgate check`
+
+use std::path::PathBuf;
+
+use cellgate_config::Config;
+
+use crate::output;
+
+#[derive(clap::Args)]
+pub struct Args {
+    file: PathBuf,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let config = Config::load(&args.file)?;
+    let count = |number: usize, what: &str| format!("{number} {what}{}", if number == 1 { "" } else { "s" });
+    output::line(format!("valid: {}, {}", count(config.cells.len(), "cell"), count(config.tenants.len(), "tenant")))
+}

@@ -1,0 +1,215 @@
+//! `cellgate doctor`: the steps of a build's first calls, each with the fix for its failure.
+
+use std::time::{Duration, Instant};
+
+use anyhow::bail;
+use cellgate_net::{Dialer, explain, random};
+use cellgate_proto::{
+    DigestFunction,
+    reapi::{
+        BatchReadBlobsRequest, BatchUpdateBlobsRequest, FindMissingBlobsRequest, GetCapabilitiesRequest,
+        batch_update_blobs_request, capabilities_client::CapabilitiesClient,
+        content_addressable_storage_client::ContentAddressableStorageClient,
+    },
+    v1::Address,
+};
+use tonic::{Code, Status};
+
+use super::credential_helper::trade;
+use crate::{
+    client::{Connection, Credential, Endpoint},
+    output,
+};
+
+const PATIENCE: Duration = Duration::from_secs(40);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The router, as in --remote_cache
+    endpoint: Endpoint,
+    /// As in --remote_instance_name [default: the one that the key covers]
+    #[arg(long, value_name = "T")]
+    tenant: Option<String>,
+    #[command(flatten)]
+    credential: Credential,
+}
+
+struct Finding {
+    step: &'static str,
+    fault: String,
+    fix: String,
+}
+
+fn finding(step: &'static str, fault: impl ToString, fix: impl ToString) -> Finding {
+    Finding { step, fault: fault.to_string(), fix: fix.to_string() }
+}
+
+fn passed(step: &str, what: impl std::fmt::Display) {
+    let _ = output::line(format!("ok    {step:<11} {}", output::plain(&what.to_string())));
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (connection, key) = (args.credential.connect(&args.endpoint)?, args.credential.key()?);
+    let checks = async {
+        reach(&args).await?;
+        let tenant = identify(&args, key.as_deref(), connection.clone()).await?;
+        round_trip(connection, tenant).await
+    };
+    let silence = || {
+        finding("answer", format!("none within {PATIENCE:?}"), "look at `cellgate status`, and at any proxy in between")
+    };
+    let Err(Finding { step, fault, fix }) =
+        tokio::time::timeout(PATIENCE, checks).await.unwrap_or_else(|_| Err(silence()))
+    else {
+        return Ok(());
+    };
+    output::line(format!("FAIL  {step:<11} {}\n      fix: {fix}", output::plain(&fault)))?;
+    bail!("builds would not work with this set-up")
+}
+
+async fn reach(args: &Args) -> Result<(), Finding> {
+    let address = &args.endpoint.0;
+    let plain = Dialer::to_outsider(&Address { plaintext: true, ..address.clone() }, None)
+        .map_err(|error| finding("reach", error, "check the address"))?;
+    let unreachable = |error| {
+        finding(
+            "reach",
+            format!("{address}: {error}"),
+            "check the host, the port (8980 by default), and that the router is running",
+        )
+    };
+    plain.connect().await.map_err(unreachable)?;
+    passed("reach", address);
+    if address.plaintext {
+        return Ok(());
+    }
+    let dialer = args
+        .credential
+        .dialer(&args.endpoint)
+        .map_err(|error| finding("TLS", format!("{error:#}"), "check --tls-ca"))?;
+    let (_, certificate) = dialer.connect().await.map_err(|error| {
+        let text = error.to_string();
+        let fix = match () {
+            () if text.contains("UnknownIssuer") => {
+                "pass the router's CA: --tls-ca here, and --tls_certificate to Bazel"
+            }
+            () if text.contains("not valid for name") => "use a host name that the router's certificate holds",
+            () if text.contains("certificate") => "renew the router's certificate, or correct this machine's clock",
+            () => "the router may not use TLS: try grpc:// instead of grpcs://",
+        };
+        finding("TLS", text, fix)
+    })?;
+    passed(
+        "TLS",
+        format!(
+            "the certificate holds until {}",
+            cellgate_proto::time::date(certificate.map_or(0, |own| own.expires_at))
+        ),
+    );
+    Ok(())
+}
+
+fn from_status(status: &Status, is_plaintext: bool) -> Finding {
+    let fault = status.message();
+    match status.code() {
+        _ if std::error::Error::source(status).is_some() => {
+            let fix = if is_plaintext {
+                "the router may use TLS: try grpcs:// instead of grpc://"
+            } else {
+                "any proxy in between must speak HTTP/2"
+            };
+            finding("protocol", explain(status), fix)
+        }
+        Code::Unauthenticated => {
+            finding("credential", fault, "pass a key from `cellgate key create`, with --key or CELLGATE_KEY")
+        }
+        Code::InvalidArgument => finding("tenant", fault, "correct --tenant here, and --remote_instance_name in Bazel"),
+        Code::PermissionDenied => {
+            finding("tenant", fault, "check the spelling, and the key's tenants and rights in `cellgate key list`")
+        }
+        Code::Unavailable => finding("cell", fault, "an operator should look at `cellgate status`"),
+        Code::ResourceExhausted => finding("limits", fault, "an operator should raise that limit, or make room"),
+        _ => finding("protocol", fault, "check that this address is a cellgate router"),
+    }
+}
+
+/// Returns the instance name to go on with.
+async fn identify(args: &Args, key: Option<&str>, connection: Connection) -> Result<String, Finding> {
+    // The router says who a key is. A session token, or no credential, is judged by the calls alone.
+    let (code, who) = trade(&args.credential, &args.endpoint, key, args.tenant.as_deref()).await.unwrap_or_default();
+    if code == 400 && args.tenant.is_none() {
+        return Err(finding("tenant", "the key covers several tenants", "name one with --tenant"));
+    }
+    let tenant = args.tenant.as_deref().or(who["tenant"].as_str()).unwrap_or("").to_owned();
+    let refused = |status: Status| from_status(&status, args.endpoint.0.plaintext);
+    let mut capabilities = CapabilitiesClient::new(connection.clone());
+    let answer = capabilities
+        .get_capabilities(GetCapabilitiesRequest { instance_name: tenant.clone() })
+        .await
+        .map_err(refused)?
+        .into_inner();
+    passed("credential", who["account"].as_str().map_or("accepted".into(), |account| format!("the account {account}")));
+    let nothing = FindMissingBlobsRequest { instance_name: tenant.clone(), ..Default::default() };
+    ContentAddressableStorageClient::new(connection).find_missing_blobs(nothing).await.map_err(refused)?;
+    passed("tenant", if tenant.is_empty() { "default" } else { &tenant });
+
+    let may_update = answer
+        .cache_capabilities
+        .and_then(|cache| cache.action_cache_update_capabilities)
+        .is_some_and(|update| update.update_enabled);
+    let named: Vec<_> = who["rights"].as_array().into_iter().flatten().filter_map(|right| right.as_str()).collect();
+    let rights = if !named.is_empty() {
+        named.join(", ")
+    } else if may_update {
+        "read, write".into()
+    } else {
+        "read".into()
+    };
+    passed("rights", if may_update { rights } else { rights + "; give Bazel --noremote_upload_local_results" });
+    Ok(tenant)
+}
+
+async fn round_trip(connection: Connection, instance_name: String) -> Result<(), Finding> {
+    let (mut cas, began) = (ContentAddressableStorageClient::new(connection), Instant::now());
+    let data = format!("cellgate doctor {}", random::id()).into_bytes();
+    let digest = DigestFunction::Sha256.digest(&data).to_reapi();
+    let requests =
+        vec![batch_update_blobs_request::Request { digest: Some(digest.clone()), data: data.clone(), compressor: 0 }];
+    let written = match cas
+        .batch_update_blobs(BatchUpdateBlobsRequest {
+            instance_name: instance_name.clone(),
+            requests,
+            digest_function: 0,
+        })
+        .await
+    {
+        Err(status) if status.code() == Code::PermissionDenied => {
+            passed("round trip", "the cell answers; nothing was written, since this caller may not");
+            return Ok(());
+        }
+        written => written.map_err(|status| from_status(&status, false))?.into_inner(),
+    };
+    if let Some(status) =
+        written.responses.into_iter().filter_map(|response| response.status).find(|status| status.code != 0)
+    {
+        return Err(from_status(&Status::new(status.code.into(), status.message), false));
+    }
+    let read = cas
+        .batch_read_blobs(BatchReadBlobsRequest { instance_name, digests: vec![digest], ..Default::default() })
+        .await;
+    if read
+        .map_err(|status| from_status(&status, false))?
+        .into_inner()
+        .responses
+        .first()
+        .is_none_or(|response| response.data != data)
+    {
+        return Err(finding(
+            "round trip",
+            "what was written did not read back",
+            "an operator should check the tenant's budget in `cellgate status`",
+        ));
+    }
+    passed("round trip", format!("wrote and read {} bytes in {} ms", data.len(), began.elapsed().as_millis()));
+    Ok(())
+}

@@ -1,0 +1,37 @@
+//! `cellgate invalidate`
+
+use anyhow::ensure;
+use cellgate_proto::{
+    status::bytes_in_words,
+    v1::{Filter, InvalidateRequest},
+};
+
+use crate::{
+    catalog::{Access, Filters, ask_catalog, check_complete},
+    output,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    access: Access,
+    /// Only count what would be removed. `cellgate ls` with the same filters lists it
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    filters: Filters,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let filter = Filter::from(args.filters);
+    let is_everything = filter == Filter { kind: filter.kind, ..Filter::default() };
+    ensure!(
+        !is_everything || args.dry_run,
+        "without a filter this would empty the cache of every tenant: name at least --tenant or --account"
+    );
+    let tally =
+        ask_catalog!(args.access, invalidate, InvalidateRequest { filter: Some(filter), dry_run: args.dry_run })?;
+    let verb = if args.dry_run { "would remove" } else { "removed" };
+    output::line(format!("{verb} {} entries ({})", tally.entries, bytes_in_words(tally.bytes)))?;
+    check_complete(&tally.unanswered)
+}

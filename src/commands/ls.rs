@@ -1,0 +1,91 @@
+//! `cellgate ls`
+
+use cellgate_proto::{
+    catalog::MAX_PAGE,
+    status::bytes_in_words,
+    time,
+    v1::{ListRequest, Listed, Order},
+};
+use serde_json::json;
+
+use crate::{
+    catalog::{Access, Filters, ask_catalog, check_complete},
+    output,
+};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Sort {
+    Newest,
+    Oldest,
+    Largest,
+    Smallest,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    access: Access,
+    /// What comes first
+    #[arg(long, default_value = "newest")]
+    order: Sort,
+    /// Entries on one page
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_PAGE)))]
+    limit: u32,
+    /// Go on after an earlier page
+    #[arg(long, value_name = "TOKEN")]
+    page_token: Option<String>,
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    filters: Filters,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let order = match args.order {
+        Sort::Newest => Order::Newest,
+        Sort::Oldest => Order::Oldest,
+        Sort::Largest => Order::Largest,
+        Sort::Smallest => Order::Smallest,
+    };
+    let request = ListRequest {
+        filter: Some(args.filters.into()),
+        order: order.into(),
+        page_size: args.limit,
+        page_token: args.page_token.unwrap_or_default(),
+    };
+    let page = ask_catalog!(args.access, list, request)?;
+    if args.json {
+        let entry = |entry: &Listed| {
+            json!({
+                "tenant": entry.tenant, "cell": entry.cell, "kind": entry.kind, "key": entry.key, "size": entry.size,
+                "created_at": time::rfc3339_millis(entry.created_at), "used_at": time::rfc3339_millis(entry.used_at),
+                "account": entry.account, "target": entry.target,
+            })
+        };
+        output::json(&json!({
+            "entries": page.entries.iter().map(entry).collect::<Vec<_>>(),
+            "next_page_token": Some(&page.next_page_token).filter(|token| !token.is_empty()),
+            "unanswered": page.unanswered.iter().map(|cell| json!({ "cell": cell.cell, "reason": cell.reason })).collect::<Vec<_>>(),
+        }))?;
+    } else {
+        let row = |entry: Listed| {
+            [
+                time::rfc3339(entry.created_at),
+                entry.tenant,
+                entry.cell.to_string(),
+                entry.account,
+                bytes_in_words(entry.size),
+                entry.key,
+                entry.target,
+            ]
+        };
+        output::table(
+            ["WRITTEN", "TENANT", "CELL", "ACCOUNT", "SIZE", "KEY", "TARGET"],
+            page.entries.into_iter().map(row),
+        )?;
+        if !page.next_page_token.is_empty() {
+            eprintln!("There is more: add --page-token {}", page.next_page_token);
+        }
+    }
+    check_complete(&page.unanswered)
+}

@@ -1,0 +1,240 @@
+//! `cellgate tenant`
+
+use std::io::IsTerminal;
+
+use anyhow::{Context, ensure};
+use cellgate_config::{
+    Config,
+    edit::{Value, edit},
+};
+use cellgate_proto::{
+    CellId, TenantName,
+    status::{Status, TenantStatus, bytes_in_words},
+    time,
+    v1::{PurgeTenantRequest, Tenant, admin_service_client::AdminServiceClient},
+};
+use serde_json::json;
+
+use crate::{
+    cluster::{Admin, Cluster, Folder, ask},
+    output,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Add a tenant to config.toml
+    Add(Add),
+    /// Take a tenant out of config.toml: it turns read-only for seven days, then disabled
+    Retire {
+        #[command(flatten)]
+        folder: Folder,
+        name: TenantName,
+    },
+    /// Show the tenants of config.toml
+    List {
+        #[command(flatten)]
+        folder: Folder,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Move a tenant to another cell, warm, and wait until the old one can be switched off
+    Move {
+        #[command(flatten)]
+        cluster: Cluster,
+        name: TenantName,
+        /// The new cell's id
+        #[arg(value_parser = super::cell::id_in)]
+        cell: CellId,
+        /// Only edit config.toml
+        #[arg(long)]
+        no_wait: bool,
+    },
+    /// Delete all of a tenant's data, on every cell. The tenant and its keys stay
+    Purge {
+        #[command(flatten)]
+        cluster: Cluster,
+        name: TenantName,
+        /// Do not ask first, as it does on a terminal
+        #[arg(long)]
+        yes: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Add {
+    #[command(flatten)]
+    folder: Folder,
+    /// spoke-<team>, or default
+    name: TenantName,
+    /// Its cell [default: topology places it]
+    #[arg(long)]
+    cell: Option<CellId>,
+    /// The region to place it in
+    #[arg(long)]
+    region: Option<String>,
+    /// Its budget
+    #[arg(long)]
+    cache_gib: Option<f64>,
+    /// How long an unused entry stays
+    #[arg(long)]
+    ttl_days: Option<f64>,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    match args.action {
+        Action::Add(args) => add(args),
+        Action::Retire { folder, name } => {
+            edit(&folder.config(), |file| file.remove_tenant(name.as_str()))?;
+            eprintln!(
+                "Retired {name}: it is read-only for seven days, then disabled. `cellgate tenant purge {name}` deletes its data."
+            );
+            Ok(())
+        }
+        Action::List { folder, json } => list(&Config::load(&folder.config())?, json),
+        Action::Move { cluster, name, cell, no_wait } => move_to(&cluster, &name, cell, no_wait).await,
+        Action::Purge { cluster, name, yes } => purge(&cluster, &name, yes).await,
+    }
+}
+
+fn add(args: Add) -> anyhow::Result<()> {
+    let number = |number: f64| if number.fract() == 0.0 { Value::from(number as i64) } else { number.into() };
+    let keys = [
+        ("cell", args.cell.map(|cell| i64::from(cell).into())),
+        ("region", args.region.map(Value::from)),
+        ("cache_gib", args.cache_gib.map(number)),
+        ("ttl_days", args.ttl_days.map(number)),
+    ];
+    let keys = keys.into_iter().filter_map(|(key, value)| Some((key, value?))).collect();
+    edit(&args.folder.config(), |file| file.add_tenant(args.name.as_str(), keys))?;
+    eprintln!("Added {0}. Give it a key with `cellgate key create --tenant {0} --account NAME`.", args.name);
+    Ok(())
+}
+
+fn list(config: &Config, as_json: bool) -> anyhow::Result<()> {
+    let cell = |tenant: &Tenant| tenant.wish.as_ref().map(|wish| wish.cell).filter(|cell| *cell != 0);
+    let budget = |tenant: &Tenant| Some(tenant.budget_bytes).filter(|bytes| *bytes != 0);
+    let state = |tenant: &Tenant| tenant.state_at(time::now()).name();
+    if as_json {
+        let row = |tenant: &Tenant| json!({ "name": tenant.name, "cell": cell(tenant), "state": state(tenant), "budget_bytes": budget(tenant), "aliases": tenant.aliases });
+        return output::json(&config.tenants.iter().map(row).collect::<Vec<_>>());
+    }
+    let row = |tenant: &Tenant| {
+        let cell = cell(tenant).map_or("any".into(), |cell| cell.to_string());
+        [
+            tenant.name.clone(),
+            cell,
+            state(tenant).into(),
+            budget(tenant).map(bytes_in_words).unwrap_or_default(),
+            tenant.aliases.join(","),
+        ]
+    };
+    output::table(["TENANT", "CELL", "STATE", "BUDGET", "ALIASES"], config.tenants.iter().map(row))
+}
+
+fn status_of<'a>(status: &'a Status, name: &TenantName) -> Option<&'a TenantStatus> {
+    status.tenants.iter().find(|tenant| tenant.name == name.as_str())
+}
+
+/// Sets a tenant's cell. A cell cannot be its own standby or replica, so those roles go to the old cell, or end.
+pub fn assign(file: &mut cellgate_config::edit::Document, tenant: &Tenant, cell: Option<CellId>) -> Result<(), String> {
+    let (wish, id) = (tenant.wish.clone().unwrap_or_default(), |cell: CellId| Value::from(i64::from(cell)));
+    if Some(wish.standby) == cell {
+        file.set_tenant(&tenant.name, "standby", (wish.cell != 0).then(|| id(wish.cell)))?;
+        if wish.cell == 0 {
+            file.set_tenant(&tenant.name, "standby_mode", None)?;
+        }
+    }
+    if cell.is_some_and(|cell| wish.replicas.contains(&cell)) {
+        file.set_tenant(
+            &tenant.name,
+            "replicas",
+            Some(wish.replicas.iter().filter(|replica| Some(**replica) != cell).map(|replica| id(*replica)).collect()),
+        )?;
+    }
+    file.set_tenant(&tenant.name, "cell", cell.map(id))
+}
+
+/// Shows the progress of the tenants that `is_pending` until there are none. An import from an external cell is not waited for.
+pub async fn await_moves(admin: &Admin, is_pending: impl Fn(&TenantStatus) -> bool) -> anyhow::Result<()> {
+    let (bar, mut said) = (output::progress("{msg} {wide_bar} {binary_bytes}/{binary_total_bytes}"), String::new());
+    let is_done = |status: &Status| {
+        let is_importing = |tenant: &TenantStatus| {
+            tenant.importing_until.is_some() && tenant.moving_to == Some(tenant.cell) && tenant.moving_from.len() == 1
+        };
+        let pending: Vec<_> =
+            status.tenants.iter().filter(|tenant| is_pending(tenant) && !is_importing(tenant)).collect();
+        let involved =
+            |id: CellId| pending.iter().any(|tenant| tenant.moving_to == Some(id) || tenant.moving_from.contains(&id));
+        let message = match (
+            status.cells.iter().find(|cell| !cell.healthy && cell.health != "orphaned" && involved(cell.id)),
+            pending.as_slice(),
+        ) {
+            (_, []) => return Ok(true),
+            (Some(cell), _) => format!("waiting for cell {}, which is {}", cell.id, cell.health),
+            (None, [only]) => format!("moving {} ({})", only.name, bytes_in_words(only.used_bytes)),
+            (None, many) => format!("moving {} tenants", many.len()),
+        };
+        bar.set_length(pending.iter().map(|tenant| tenant.to_copy_bytes.max(tenant.used_bytes)).sum());
+        bar.set_position(pending.iter().map(|tenant| tenant.copied_bytes).sum());
+        if bar.is_hidden() && message != said {
+            eprintln!("{message}");
+        }
+        bar.set_message(message.clone());
+        said = message;
+        Ok(false)
+    };
+    admin.wait_until(is_done).await.inspect(|()| bar.finish_and_clear())
+}
+
+async fn move_to(cluster: &Cluster, name: &TenantName, cell: CellId, no_wait: bool) -> anyhow::Result<()> {
+    let path = cluster.folder.config();
+    let config = Config::load(&path)?;
+    let tenant = config
+        .tenants
+        .iter()
+        .find(|tenant| tenant.name == name.as_str())
+        .with_context(|| format!("{} has no tenant {name}", path.display()))?;
+    let target = config.cells.get(&cell).with_context(|| format!("{} has no cell {cell}", path.display()))?;
+    ensure!(!target.orphaned, "cell {cell} is orphaned, and takes no tenant");
+    edit(&path, |file| assign(file, tenant, Some(cell)))?;
+    if no_wait {
+        return Ok(());
+    }
+    let admin = cluster.admin().await.context("config.toml is changed, and the move begins when topology runs")?;
+    await_moves(&admin, |tenant| tenant.name == name.as_str() && (tenant.cell != cell || tenant.moving)).await?;
+    match status_of(&admin.status().await?, name).and_then(|tenant| tenant.importing_until.as_ref()) {
+        Some(until) => eprintln!("{name} is on cell {cell}, which imports what builds ask for until {until}."),
+        None => eprintln!("{name} is on cell {cell}."),
+    }
+    Ok(())
+}
+
+async fn purge(cluster: &Cluster, name: &TenantName, is_sure: bool) -> anyhow::Result<()> {
+    if !is_sure && std::io::stdin().is_terminal() {
+        eprint!("This deletes all cached data of {name}. Type its name to go on: ");
+        ensure!(
+            std::io::stdin().lines().next().transpose()?.is_some_and(|line| line.trim() == name.as_str()),
+            "nothing was deleted"
+        );
+    }
+    let admin = cluster.admin().await?;
+    ask!(admin, AdminServiceClient::purge_tenant, PurgeTenantRequest { tenant: name.to_string() })?;
+    let mut absent = Vec::new();
+    let is_done = |status: &Status| {
+        let is_up = |id: &CellId| {
+            status.cells.iter().any(|cell| cell.id == *id && (cell.healthy || cell.health.starts_with("orphaned")))
+        };
+        absent = status_of(status, name).map(|tenant| tenant.purging.clone()).unwrap_or_default();
+        Ok(!absent.iter().any(is_up))
+    };
+    admin.wait_until(is_done).await?;
+    absent.iter().for_each(|cell| eprintln!("Cell {cell} is not up, and deletes its copy when it is back."));
+    eprintln!("Purged {name}.");
+    Ok(())
+}

@@ -1,0 +1,44 @@
+//! `cellgate transfer`
+
+use anyhow::ensure;
+use cellgate_proto::{
+    status::bytes_in_words,
+    v1::{Filter, TransferRequest},
+};
+
+use crate::{
+    catalog::{Access, Filters, ask_catalog, check_complete},
+    output,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    access: Access,
+    /// The tenant that gets them; --tenant names the one that has them
+    #[arg(long, value_name = "T")]
+    to: String,
+    /// Remove them from the first tenant afterwards
+    #[arg(long)]
+    hand_over: bool,
+    #[command(flatten)]
+    filters: Filters,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let filter = Filter::from(args.filters);
+    ensure!(filter.tenants.len() == 1, "name the one tenant to transfer from with --tenant");
+    let tally = ask_catalog!(
+        args.access,
+        transfer,
+        TransferRequest { filter: Some(filter), to_tenant: args.to.clone(), hand_over: args.hand_over }
+    )?;
+    let verb = if args.hand_over { "handed over" } else { "copied" };
+    output::line(format!(
+        "{verb} {} entries to {} ({} with their blobs)",
+        tally.entries,
+        args.to,
+        bytes_in_words(tally.bytes)
+    ))?;
+    check_complete(&tally.unanswered)
+}

@@ -1,0 +1,66 @@
+//! Durations, moments and sizes, as people type them.
+
+use cellgate_proto::time::{self, DAY, HOUR, MINUTE, Millis, SECOND};
+
+fn with_unit(text: &str, units: &[(&str, u64)]) -> Option<u64> {
+    let (number, unit) = text.trim().split_at(text.trim().find(char::is_alphabetic).unwrap_or(text.trim().len()));
+    let (_, factor) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
+    number
+        .trim()
+        .parse()
+        .ok()
+        .filter(|number: &f64| (0.0..1e18 / *factor as f64).contains(number))
+        .map(|number| (number * *factor as f64) as u64)
+}
+
+pub fn span(text: &str) -> Result<Millis, String> {
+    let span = with_unit(text, &[("s", SECOND), ("m", MINUTE), ("h", HOUR), ("d", DAY), ("w", 7 * DAY)]);
+    span.filter(|span| *span > 0).ok_or_else(|| "write a number and a unit, as in 90s, 15m, 12h or 30d".into())
+}
+
+fn moment(text: &str, from_now: impl Fn(Millis) -> Millis) -> Result<Millis, String> {
+    let moment = span(text).ok().map(from_now).or_else(|| time::parse(text));
+    // Zero would mean "not set".
+    moment.map(|moment| moment.max(1)).ok_or_else(|| {
+        "write a span (12h, 30d), a date (2027-01-20) or a time (2027-01-20T12:00:00Z); UTC unless it has an offset"
+            .into()
+    })
+}
+
+/// A moment, or a span before now.
+pub fn past(text: &str) -> Result<Millis, String> {
+    moment(text, |span| time::now().saturating_sub(span))
+}
+
+/// A moment, or a span after now.
+pub fn future(text: &str) -> Result<Millis, String> {
+    moment(text, |span| time::now() + span)
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    let units = [
+        ("", 1),
+        ("b", 1),
+        ("k", 1 << 10),
+        ("kib", 1 << 10),
+        ("m", 1 << 20),
+        ("mib", 1 << 20),
+        ("g", 1 << 30),
+        ("gib", 1 << 30),
+    ];
+    with_unit(text, &units).ok_or_else(|| "write a number of bytes, or one with KiB, MiB or GiB".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_units_and_refuses_guesses() {
+        assert_eq!(
+            (span("1.5h"), size("2 MiB"), size("7"), past("1970-01-02")),
+            (Ok(90 * MINUTE), Ok(2 << 20), Ok(7), Ok(DAY))
+        );
+        assert!(span("10").is_err() && span("-1d").is_err() && size("1MB").is_err() && past("noon").is_err());
+    }
+}
