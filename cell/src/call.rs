@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_net::{Body, audit, grpc};
+use cellgate_net::{Body, audit, grpc, trace};
 use cellgate_proto::{Hash, Outcome, Refusal, Rpc, access, time, token};
 use futures_util::{Stream, StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response};
@@ -48,6 +48,7 @@ pub struct Call {
     started: (Instant, time::Millis),
     metadata: Option<HeaderValue>,
     peer: Option<IpAddr>,
+    span: Option<Box<trace::Span>>,
     _open_write: Option<OpenWrite>,
 }
 
@@ -61,6 +62,7 @@ impl Call {
             entries_outcome: Outcome::Ok,
             end: Err(Refusal::cancelled("the call was cancelled")),
             started: (Instant::now(), time::now()),
+            span: trace::Span::begin(headers),
             metadata: headers.remove(grpc::REQUEST_METADATA),
             peer: session
                 .key_id
@@ -150,6 +152,10 @@ impl Drop for Call {
         if matches!(rpc, Rpc::GetActionResult | Rpc::HttpGetResult | Rpc::HttpGetValue) {
             state.hits.fetch_add((outcome == Outcome::Ok).into(), Relaxed);
             state.misses.fetch_add((outcome == Outcome::NotFound).into(), Relaxed);
+        }
+        if let Some(span) = &self.span {
+            let (tenant, reason) = (session.tenant().as_str(), refusal.as_ref().map(|refusal| &*refusal.message));
+            span.end(trace::Ending { name: rpc.name(), tenant, outcome, bytes: self.bytes, reason });
         }
         let account = session.token.account();
         if session.tenant().is_default() {

@@ -14,6 +14,7 @@ pub mod reply;
 pub mod server;
 pub mod shutdown;
 pub mod tls;
+pub mod trace;
 
 pub use self::{
     body::{Body, BoxError},
@@ -21,8 +22,26 @@ pub use self::{
     dial::{Dialer, Stream},
 };
 
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD},
+};
+
 /// The version of this build.
 pub const SOFTWARE: &str = env!("CARGO_PKG_VERSION");
+
+/// The secret in an `authorization` header: a Bearer token, or the password of Basic.
+pub fn secret_in(header: &http::HeaderValue) -> Option<String> {
+    let (scheme, rest) = header.to_str().ok()?.trim().split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("bearer") {
+        return Some(rest.trim().into());
+    }
+    // Bazel encodes a URL's password in the URL-safe alphabet.
+    let encoded = Some(rest.trim().trim_end_matches('=')).filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    let pair =
+        String::from_utf8(STANDARD_NO_PAD.decode(encoded).or_else(|_| URL_SAFE_NO_PAD.decode(encoded)).ok()?).ok()?;
+    pair.rsplit_once(':').map(|(_, password)| password.into())
+}
 
 /// An error and its causes on one line, without the repeats that wrappers add.
 pub fn explain(error: &(dyn std::error::Error + 'static)) -> String {

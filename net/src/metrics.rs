@@ -1,10 +1,11 @@
 //! The process's Prometheus registry, and handles that keep look-ups off the hot path.
 
-use std::{sync::OnceLock, time::Duration};
+use std::{fs, sync::OnceLock, time::Duration};
 
-use cellgate_proto::{Outcome, Rpc};
+use cellgate_proto::{Outcome, Rpc, time};
 use metrics::{Counter, Histogram, Label};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use rustix::process::{Resource, getrlimit};
 
 static REGISTRY: OnceLock<PrometheusHandle> = OnceLock::new();
 
@@ -15,6 +16,7 @@ pub fn install() -> anyhow::Result<()> {
     let registry = PrometheusBuilder::new().set_buckets(&SECONDS)?.install_recorder()?;
     REGISTRY.get_or_init(|| registry.clone());
     metrics::gauge!("cellgate_build_info", "version" => crate::SOFTWARE).set(1);
+    metrics::gauge!("process_start_time_seconds").set((time::now() / time::SECOND) as f64);
     tokio::spawn(async move {
         loop {
             // Histograms keep each sample until this runs.
@@ -25,7 +27,38 @@ pub fn install() -> anyhow::Result<()> {
     Ok(())
 }
 
+/// Takes each metric's help text from its row in the manual: "| `name` | type | labels | meaning |".
+pub fn describe(manual: &'static str) {
+    for row in manual.lines() {
+        let ["", name, kind, _, meaning, ""] = row.split('|').map(str::trim).collect::<Vec<_>>()[..] else { continue };
+        match (kind, name.trim_matches('`')) {
+            ("counter", name) => metrics::describe_counter!(name, meaning),
+            ("gauge", name) => metrics::describe_gauge!(name, meaning),
+            ("histogram", name) => metrics::describe_histogram!(name, meaning),
+            _ => {}
+        }
+    }
+}
+
+/// Where there is no /proc, these are left out.
+fn measure_process() -> Option<()> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let kib = |field: &str| -> Option<f64> {
+        status.lines().find_map(|line| line.strip_prefix(field))?.split_whitespace().next()?.parse().ok()
+    };
+    metrics::gauge!("process_resident_memory_bytes").set(kib("VmRSS:")? * 1024.0);
+    metrics::gauge!("process_open_fds").set(fs::read_dir("/proc/self/fd").ok()?.count() as f64);
+    metrics::gauge!("process_max_fds").set(getrlimit(Resource::Nofile).current? as f64);
+    // After the program's name, which may hold blanks, come 11 fields and then user and system time in hundredths.
+    let stat = fs::read_to_string("/proc/self/stat").ok()?;
+    let times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(2);
+    let hundredths: u64 = times.filter_map(|time| time.parse::<u64>().ok()).sum();
+    metrics::counter!("process_cpu_seconds_total").absolute(hundredths / 100);
+    Some(())
+}
+
 pub(crate) fn render() -> String {
+    measure_process();
     REGISTRY.get().map(PrometheusHandle::render).unwrap_or_default()
 }
 

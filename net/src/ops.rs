@@ -1,8 +1,13 @@
 //! The operations port: `/healthz`, `/readyz` and `/metrics`.
 
-use std::{net::TcpListener, rc::Rc, sync::Arc};
+use std::{
+    net::{SocketAddr, TcpListener},
+    rc::Rc,
+    sync::Arc,
+};
 
-use http::{Request, Response, StatusCode};
+use futures_util::future::LocalBoxFuture;
+use http::{Request, Response, StatusCode, request::Parts};
 use hyper::body::Incoming;
 
 use crate::{
@@ -15,10 +20,14 @@ pub trait Observed: Send + Sync + 'static {
     /// `Err` says what the process is waiting for.
     fn readiness(&self) -> Result<(), String>;
 
-    /// Answers the paths that only this kind of process has.
-    fn page(&self, _request: &Request<Incoming>, _peer: std::net::SocketAddr) -> Option<Response<Body>> {
-        None
+    /// Answers `/`.
+    fn page<'a>(&'a self, _request: &'a Parts, _peer: SocketAddr) -> LocalBoxFuture<'a, Response<Body>> {
+        Box::pin(async { not_found() })
     }
+}
+
+fn not_found() -> Response<Body> {
+    reply::text(StatusCode::NOT_FOUND, "this port has /healthz, /readyz and /metrics\n")
 }
 
 struct Ops(Arc<dyn Observed>);
@@ -37,9 +46,8 @@ impl Handler for Ops {
             "/metrics" => {
                 reply::typed(StatusCode::OK, "text/plain; version=0.0.4", Body::whole(crate::metrics::render()))
             }
-            _ => self.0.page(&request, connection.peer).unwrap_or_else(|| {
-                reply::text(StatusCode::NOT_FOUND, "this port has /healthz, /readyz and /metrics\n")
-            }),
+            "/" => self.0.page(&request.into_parts().0, connection.peer).await,
+            _ => not_found(),
         }
     }
 }

@@ -14,7 +14,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_net::{audit, cluster::Snapshot, grpc};
+use cellgate_net::{audit, cluster::Snapshot, grpc, trace};
 use cellgate_proto::{
     AccountName, Outcome, Refusal, Rpc, TenantName, access,
     time::{self, Millis},
@@ -51,6 +51,16 @@ enum Subject {
     Routed(Rc<Route>),
 }
 
+impl Subject {
+    fn tenant(&self) -> Option<&TenantName> {
+        match self {
+            Self::Refused { instance: audit::Instance::Tenant(tenant), .. } => Some(tenant),
+            Self::Routed(route) => Some(&route.tenant),
+            _ => None,
+        }
+    }
+}
+
 pub struct Flight {
     worker: Rc<Worker>,
     slot: usize,
@@ -74,6 +84,7 @@ pub struct Flight {
     bytes: Cell<u64>,
     permit: Cell<Option<Permit>>,
     pub streams: RefCell<Option<Streams>>,
+    pub span: Option<Box<trace::Span>>,
 }
 
 impl Flight {
@@ -97,6 +108,7 @@ impl Flight {
             bytes: 0.into(),
             permit: None.into(),
             streams: None.into(),
+            span: trace::Span::begin(&head.headers),
         })
     }
 
@@ -167,11 +179,7 @@ impl Flight {
     pub fn refuse(&self, refusal: Refusal) -> Refusal {
         self.outcome.set(refusal.code.into());
         self.refusal.replace(Some(refusal.clone()));
-        let is_default = match &*self.subject.borrow() {
-            Subject::Refused { instance: audit::Instance::Tenant(tenant), .. } => tenant.is_default(),
-            Subject::Routed(route) => route.tenant.is_default(),
-            _ => false,
-        };
+        let is_default = self.subject.borrow().tenant().is_some_and(TenantName::is_default);
         if is_default && Outcome::from(refusal.code) == Outcome::Denied {
             access::with_default_hint(refusal)
         } else {
@@ -252,6 +260,12 @@ impl Drop for Flight {
         let router = &self.worker.router;
         self.worker.flights.0.borrow_mut().remove(self.slot);
         let (refusal, outcome) = (self.refusal.take(), self.outcome.get());
+        let name = self.rpc().map_or(self.name.get(), Rpc::name);
+        if let Some(span) = &self.span {
+            let (subject, reason) = (self.subject.borrow(), refusal.as_ref().map(|refusal| &*refusal.message));
+            let tenant = subject.tenant().map_or("", TenantName::as_str);
+            span.end(trace::Ending { name, tenant, outcome, bytes: self.bytes.get(), reason });
+        }
         let count = |state: &TenantState| {
             if let Some(rpc) = self.rpc() {
                 state.counters.count(rpc, outcome);
@@ -283,7 +297,7 @@ impl Drop for Flight {
         };
         router.audit.record(audit::Record {
             at: time::now().saturating_sub(self.started.elapsed().as_millis() as Millis),
-            rpc: self.rpc().map_or(self.name.get(), Rpc::name),
+            rpc: name,
             instance,
             client: credential.as_ref().map_or_else(AccountName::anonymous, |credential| credential.account.clone()),
             key_id: credential.and_then(|credential| credential.key_id.clone()),

@@ -95,6 +95,9 @@ async fn exchange(
     for (name, value) in call.head.headers.iter().filter(|(name, _)| is_passed_on(name, call.rpc, target)) {
         request.headers_mut().insert(name.clone(), value.clone());
     }
+    if let Some(span) = &flight.span {
+        span.pass_on(request.headers_mut());
+    }
     if route.credential.key_id.is_none() && target.cell.external.is_none() {
         request.headers_mut().extend(
             HeaderValue::try_from(call.client.peer.ip().to_string())

@@ -10,6 +10,7 @@ mod config_file;
 mod database;
 mod decide;
 pub mod folder;
+mod page;
 pub mod pki;
 mod presence;
 mod services;
@@ -18,22 +19,27 @@ mod status;
 mod steward;
 
 use std::{
-    net::TcpListener,
+    net::{SocketAddr, TcpListener},
     path::PathBuf,
     sync::{Arc, OnceLock},
 };
 
 use anyhow::{Context, ensure};
 use cellgate_net::{
-    files,
+    Body, files,
     ops::Observed,
+    reply,
     server::{self, Server},
     shutdown::Shutdown,
 };
 use cellgate_proto::Role;
+use futures_util::future::LocalBoxFuture;
+use http::{Response, StatusCode, request::Parts};
 use tokio::task::JoinSet;
 
-use self::{authority::Authority, config_file::ConfigFile, database::Database, folder::ClusterFolder, pki::Ca};
+use self::{
+    authority::Authority, config_file::ConfigFile, database::Database, folder::ClusterFolder, page::Page, pki::Ca,
+};
 
 pub struct Options {
     pub folder: ClusterFolder,
@@ -46,15 +52,22 @@ pub struct Options {
 
 /// What the operations port sees, from before topology can serve.
 #[derive(Default)]
-pub struct Observer(OnceLock<Arc<Authority>>);
+pub struct Observer(OnceLock<Arc<Page>>);
 
 impl Observed for Observer {
     /// It stays ready while its database is down: it still serves the snapshot that it has.
     fn readiness(&self) -> Result<(), String> {
         match self.0.get() {
             None => Err("starting".into()),
-            Some(authority) if authority.stopping.is_cancelled() => Err("stopping".into()),
+            Some(page) if page.authority.stopping.is_cancelled() => Err("stopping".into()),
             Some(_) => Ok(()),
+        }
+    }
+
+    fn page<'a>(&'a self, request: &'a Parts, peer: SocketAddr) -> LocalBoxFuture<'a, Response<Body>> {
+        match self.0.get() {
+            Some(page) => Box::pin(page.answer(request, peer)),
+            None => Box::pin(async { reply::text(StatusCode::SERVICE_UNAVAILABLE, "topology is starting\n") }),
         }
     }
 }
@@ -87,7 +100,7 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
         let renewed = ca.renew(&identity.certificate(), &request);
         async move { renewed }
     }));
-    observer.0.get_or_init(|| authority.clone());
+    tasks.spawn(observer.0.get_or_init(|| Page::new(authority.clone())).clone().keep_history());
     tracing::info!(address = %listener.local_addr()?, "topology is listening");
 
     let mut server = Server::new("topology", listener);

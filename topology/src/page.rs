@@ -1,0 +1,70 @@
+//! The status page, at `/` on the operations port.
+
+mod access;
+mod chart;
+mod history;
+mod troubles;
+mod view;
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use cellgate_net::{Body, reply};
+use cellgate_proto::{status::Status, time};
+use http::{
+    HeaderValue, Method, Response, StatusCode,
+    header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY},
+    request::Parts,
+};
+use parking_lot::Mutex;
+
+use self::{access::Viewer, history::History};
+use crate::{authority::Authority, status};
+
+const SAMPLE_EVERY: Duration = Duration::from_secs(20);
+/// The page has no script and fetches nothing, so a slip in escaping could do neither.
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+
+pub struct Page {
+    pub authority: Arc<Authority>,
+    history: Mutex<History>,
+    /// One look at a time keeps samples in order, and leaves the database to topology's real work.
+    turn: tokio::sync::Mutex<()>,
+}
+
+impl Page {
+    pub fn new(authority: Arc<Authority>) -> Arc<Self> {
+        Arc::new(Self { authority, history: Mutex::default(), turn: Default::default() })
+    }
+
+    async fn look(&self) -> Status {
+        let _turn = self.turn.lock().await;
+        let status = status::gather(&self.authority).await;
+        self.history.lock().record(&status.tenants, time::now());
+        status
+    }
+
+    pub async fn keep_history(self: Arc<Self>) {
+        loop {
+            self.look().await;
+            tokio::time::sleep(SAMPLE_EVERY).await;
+        }
+    }
+
+    pub async fn answer(&self, request: &Parts, peer: SocketAddr) -> Response<Body> {
+        if ![Method::GET, Method::HEAD].contains(&request.method) {
+            let mut response = reply::text(StatusCode::METHOD_NOT_ALLOWED, "the status page is read-only\n");
+            response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+            return response;
+        }
+        let viewer = match Viewer::of(request, peer, &self.authority.state().shared) {
+            Ok(viewer) => viewer,
+            Err(refusal) => return reply::refusal(&refusal, false),
+        };
+        let status = viewer.narrow(self.look().await);
+        let html = view::render(&status, &self.history.lock(), &viewer, time::now());
+        let mut response = reply::typed(StatusCode::OK, "text/html; charset=utf-8", Body::whole(html.into_string()));
+        response.headers_mut().insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        response
+    }
+}

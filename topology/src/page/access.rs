@@ -1,0 +1,80 @@
+//! Who may see the page, and how much of it.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
+
+use cellgate_net::{cluster::Snapshot, secret_in};
+use cellgate_proto::{Refusal, Rights, TenantName, key, status::Status, time, v1::Key};
+use foldhash::HashSet;
+use http::{
+    header::{AUTHORIZATION, HOST},
+    request::Parts,
+    uri::Authority,
+};
+
+pub enum Viewer {
+    /// Someone on topology's own host.
+    Local,
+    /// The holder of a key with the right `admin`, which is a right over the key's tenants only.
+    Admin(Arc<Key>),
+}
+
+/// A local connection is not enough: it may be a proxy's, or a browser's that a foreign site has pointed here by DNS.
+fn is_local(request: &Parts, peer: SocketAddr) -> bool {
+    let named = request.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let names_loopback = request.uri.authority().or(named.as_ref()).is_some_and(|authority| {
+        let host = authority.host().trim_matches(['[', ']']);
+        host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+    });
+    let is_relayed =
+        ["forwarded", "via", "x-forwarded-for", "x-real-ip"].iter().any(|name| request.headers.contains_key(*name));
+    peer.ip().to_canonical().is_loopback() && names_loopback && !is_relayed
+}
+
+impl Viewer {
+    pub fn of(request: &Parts, peer: SocketAddr, snapshot: &Snapshot) -> Result<Self, Refusal> {
+        if is_local(request, peer) {
+            return Ok(Self::Local);
+        }
+        let secret = request.headers.get(AUTHORIZATION).and_then(secret_in).unwrap_or_default();
+        let key = key::id_of(&secret).and_then(|id| snapshot.keys.get(id)).filter(|key| {
+            key.matches(&secret)
+                && key.revoked_at == 0
+                && !time::has_passed(key.expires_at, time::now())
+                && Rights::from_bits(key.rights).has_any(Rights::ADMIN)
+        });
+        // Not 403 for a lesser key: after that a browser would never ask for another.
+        let needed = "from another host this page needs a live key with the right admin, as password or Bearer token";
+        key.cloned().map(Self::Admin).ok_or_else(|| Refusal::unauthenticated(needed))
+    }
+
+    /// Leaves out whatever could tell of tenants that the viewer does not administer.
+    pub fn narrow(&self, mut status: Status) -> Status {
+        let Self::Admin(key) = self else { return status };
+        let own: HashSet<&str> = key.tenants.iter().map(String::as_str).collect();
+        if status.tenants.iter().all(|tenant| own.contains(tenant.name.as_str())) {
+            return status;
+        }
+        status.tenants.retain(|tenant| own.contains(tenant.name.as_str()));
+        let used: HashSet<_> = status
+            .tenants
+            .iter()
+            .flat_map(|tenant| {
+                let others = tenant.moving_from.iter().chain(&tenant.moving_to).chain(&tenant.standby);
+                others.chain(&tenant.replicas).chain([&tenant.cell]).copied()
+            })
+            .collect();
+        status.cells.retain(|cell| used.contains(&cell.id));
+        for cell in &mut status.cells {
+            cell.tenants = status.tenants.iter().filter(|tenant| tenant.cell == cell.id).count() as u64;
+        }
+        if !own.contains(TenantName::DEFAULT) {
+            status.default_callers.clear();
+        }
+        // An error quotes the file.
+        status.config.error = None;
+        status
+    }
+}
