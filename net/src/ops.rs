@@ -1,13 +1,8 @@
 //! The operations port: `/healthz`, `/readyz` and `/metrics`.
 
-use std::{
-    net::{SocketAddr, TcpListener},
-    rc::Rc,
-    sync::Arc,
-};
+use std::{net::TcpListener, rc::Rc, sync::Arc};
 
-use futures_util::future::LocalBoxFuture;
-use http::{Request, Response, StatusCode, request::Parts};
+use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 
 use crate::{
@@ -20,14 +15,10 @@ pub trait Observed: Send + Sync + 'static {
     /// `Err` says what the process is waiting for.
     fn readiness(&self) -> Result<(), String>;
 
-    /// Answers `/`.
-    fn page<'a>(&'a self, _request: &'a Parts, _peer: SocketAddr) -> LocalBoxFuture<'a, Response<Body>> {
-        Box::pin(async { not_found() })
+    /// Answers the paths that only this kind of process has.
+    fn page(&self, _request: &Request<Incoming>, _peer: std::net::SocketAddr) -> Option<Response<Body>> {
+        None
     }
-}
-
-fn not_found() -> Response<Body> {
-    reply::text(StatusCode::NOT_FOUND, "this port has /healthz, /readyz and /metrics\n")
 }
 
 struct Ops(Arc<dyn Observed>);
@@ -46,8 +37,9 @@ impl Handler for Ops {
             "/metrics" => {
                 reply::typed(StatusCode::OK, "text/plain; version=0.0.4", Body::whole(crate::metrics::render()))
             }
-            "/" => self.0.page(&request.into_parts().0, connection.peer).await,
-            _ => not_found(),
+            _ => self.0.page(&request, connection.peer).unwrap_or_else(|| {
+                reply::text(StatusCode::NOT_FOUND, "this port has /healthz, /readyz and /metrics\n")
+            }),
         }
     }
 }

@@ -33,8 +33,8 @@ use cellgate_net::{
     shutdown::Shutdown,
 };
 use cellgate_proto::Role;
-use futures_util::future::LocalBoxFuture;
-use http::{Response, StatusCode, request::Parts};
+use http::{Request, Response, StatusCode};
+use hyper::body::Incoming;
 use tokio::task::JoinSet;
 
 use self::{
@@ -64,11 +64,9 @@ impl Observed for Observer {
         }
     }
 
-    fn page<'a>(&'a self, request: &'a Parts, peer: SocketAddr) -> LocalBoxFuture<'a, Response<Body>> {
-        match self.0.get() {
-            Some(page) => Box::pin(page.answer(request, peer)),
-            None => Box::pin(async { reply::text(StatusCode::SERVICE_UNAVAILABLE, "topology is starting\n") }),
-        }
+    fn page(&self, request: &Request<Incoming>, peer: SocketAddr) -> Option<Response<Body>> {
+        let starting = || reply::text(StatusCode::SERVICE_UNAVAILABLE, "topology is starting\n");
+        (request.uri().path() == "/").then(|| self.0.get().map_or_else(starting, |page| page.answer(request, peer)))
     }
 }
 

@@ -10,11 +10,12 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use cellgate_net::{Body, reply};
 use cellgate_proto::{status::Status, time};
+use futures_util::FutureExt;
 use http::{
-    HeaderValue, Method, Response, StatusCode,
+    HeaderValue, Method, Request, Response, StatusCode,
     header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY},
-    request::Parts,
 };
+use hyper::body::{Frame, Incoming};
 use parking_lot::Mutex;
 
 use self::{access::Viewer, history::History};
@@ -50,8 +51,8 @@ impl Page {
         }
     }
 
-    pub async fn answer(&self, request: &Parts, peer: SocketAddr) -> Response<Body> {
-        if ![Method::GET, Method::HEAD].contains(&request.method) {
+    pub fn answer(self: &Arc<Self>, request: &Request<Incoming>, peer: SocketAddr) -> Response<Body> {
+        if ![Method::GET, Method::HEAD].contains(request.method()) {
             let mut response = reply::text(StatusCode::METHOD_NOT_ALLOWED, "the status page is read-only\n");
             response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
             return response;
@@ -60,9 +61,13 @@ impl Page {
             Ok(viewer) => viewer,
             Err(refusal) => return reply::refusal(&refusal, false),
         };
-        let status = viewer.narrow(self.look().await);
-        let html = view::render(&status, &self.history.lock(), &viewer, time::now());
-        let mut response = reply::typed(StatusCode::OK, "text/html; charset=utf-8", Body::whole(html.into_string()));
+        let page = self.clone();
+        let html = async move {
+            let status = viewer.narrow(page.look().await);
+            Ok(Frame::data(view::render(&status, &page.history.lock(), &viewer, time::now()).into_string().into()))
+        };
+        let body = Body::from_frames(html.into_stream());
+        let mut response = reply::typed(StatusCode::OK, "text/html; charset=utf-8", body);
         response.headers_mut().insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
         response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         response

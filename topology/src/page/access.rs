@@ -9,10 +9,11 @@ use cellgate_net::{cluster::Snapshot, secret_in};
 use cellgate_proto::{Refusal, Rights, TenantName, key, status::Status, time, v1::Key};
 use foldhash::HashSet;
 use http::{
+    Request,
     header::{AUTHORIZATION, HOST},
-    request::Parts,
     uri::Authority,
 };
+use hyper::body::Incoming;
 
 pub enum Viewer {
     /// Someone on topology's own host.
@@ -22,23 +23,23 @@ pub enum Viewer {
 }
 
 /// A local connection is not enough: it may be a proxy's, or a browser's that a foreign site has pointed here by DNS.
-fn is_local(request: &Parts, peer: SocketAddr) -> bool {
-    let named = request.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    let names_loopback = request.uri.authority().or(named.as_ref()).is_some_and(|authority| {
+fn is_local(request: &Request<Incoming>, peer: SocketAddr) -> bool {
+    let named = request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let names_loopback = request.uri().authority().or(named.as_ref()).is_some_and(|authority| {
         let host = authority.host().trim_matches(['[', ']']);
         host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
     });
     let is_relayed =
-        ["forwarded", "via", "x-forwarded-for", "x-real-ip"].iter().any(|name| request.headers.contains_key(*name));
+        ["forwarded", "via", "x-forwarded-for", "x-real-ip"].iter().any(|name| request.headers().contains_key(*name));
     peer.ip().to_canonical().is_loopback() && names_loopback && !is_relayed
 }
 
 impl Viewer {
-    pub fn of(request: &Parts, peer: SocketAddr, snapshot: &Snapshot) -> Result<Self, Refusal> {
+    pub fn of(request: &Request<Incoming>, peer: SocketAddr, snapshot: &Snapshot) -> Result<Self, Refusal> {
         if is_local(request, peer) {
             return Ok(Self::Local);
         }
-        let secret = request.headers.get(AUTHORIZATION).and_then(secret_in).unwrap_or_default();
+        let secret = request.headers().get(AUTHORIZATION).and_then(secret_in).unwrap_or_default();
         let key = key::id_of(&secret).and_then(|id| snapshot.keys.get(id)).filter(|key| {
             key.matches(&secret)
                 && key.revoked_at == 0
