@@ -1,4 +1,4 @@
-//! The blobs that an action result or a directory depends on.
+//! The blobs that an action result, an asset or a directory depends on.
 
 use std::sync::Arc;
 
@@ -18,6 +18,8 @@ use crate::cache::Cache;
 const MOST_DIRECTORIES: usize = 1_000_000;
 /// What one step of a walk reads.
 const STEP_BYTES: u64 = MIB;
+/// What a step counts for a directory, however small.
+const LEAST_COST: u64 = 256;
 const KNOWN_BYTES: u64 = 64 * MIB;
 
 #[derive(Clone)]
@@ -29,7 +31,7 @@ impl quick_cache::Weighter<(Hash, DigestFunction), Arc<[Digest]>> for ByCount {
     }
 }
 
-/// The blobs of results that were looked at lately. They follow from a result's bytes, so they never go stale.
+/// The blobs of results and assets that were looked at lately. They follow from a value's bytes, so they never go stale.
 pub struct Known(quick_cache::sync::Cache<(Hash, DigestFunction), Arc<[Digest]>, ByCount>);
 
 impl Default for Known {
@@ -38,7 +40,7 @@ impl Default for Known {
     }
 }
 
-/// The digests that a result names itself.
+/// The digests that a result or an asset names itself.
 #[derive(Clone)]
 pub struct Named {
     pub files: Vec<Digest>,
@@ -47,6 +49,10 @@ pub struct Named {
 }
 
 impl Named {
+    pub fn new(files: Vec<Digest>, roots: Vec<Digest>) -> Self {
+        Self { files, trees: Vec::new(), roots }
+    }
+
     pub fn of(result: &ActionResult, function: DigestFunction) -> Result<Self, Refusal> {
         let parse = |digest| Digest::from_reapi(function, digest);
         let streams = [&result.stdout_digest, &result.stderr_digest].into_iter().flatten().map(Some);
@@ -73,6 +79,10 @@ impl Named {
                 .map(parse)
                 .collect::<Result<_, _>>()?,
         })
+    }
+
+    pub fn roots(&self) -> &[Digest] {
+        &self.roots
     }
 
     pub fn any(&self) -> Option<Digest> {
@@ -103,26 +113,33 @@ fn files_of(directory: &Directory, function: DigestFunction) -> Result<Vec<Diges
 /// A stored result, if all that it depends on is present. That is then promised.
 pub async fn complete_result(cache: &Cache, found: &Found, function: DigestFunction) -> Result<Option<Bytes>, Refusal> {
     let Some(bytes) = cache.read_value(found).await? else { return Ok(None) };
-    let (known, key) = (&cache.session.cell.outputs.0, (found.content_hash(), function));
+    let named = || Named::of(&ActionResult::decode(bytes.clone())?, function);
+    Ok(is_complete(cache, found, function, named).await?.then_some(bytes))
+}
+
+/// Whether all that a stored value depends on is present. That is then promised.
+pub async fn is_complete(
+    cache: &Cache,
+    value: &Found,
+    function: DigestFunction,
+    named: impl FnOnce() -> Result<Named, Refusal>,
+) -> Result<bool, Refusal> {
+    let (known, key) = (&cache.session.cell.outputs.0, (value.content_hash(), function));
     let digests = match known.get(&key) {
         Some(digests) => digests,
-        None => {
-            match Box::pin(async { Named::of(&ActionResult::decode(bytes.clone())?, function)?.expand(cache).await })
-                .await
-            {
-                Ok(digests) => {
-                    let digests: Arc<[Digest]> = digests.into();
-                    known.insert(key, digests.clone());
-                    digests
-                }
-                Err(refusal) if [Code::NotFound, Code::InvalidArgument, Code::DataLoss].contains(&refusal.code) => {
-                    return Ok(None);
-                }
-                Err(refusal) => return Err(refusal),
+        None => match Box::pin(async { named()?.expand(cache).await }).await {
+            Ok(digests) => {
+                let digests: Arc<[Digest]> = digests.into();
+                known.insert(key, digests.clone());
+                digests
             }
-        }
+            Err(refusal) if [Code::NotFound, Code::InvalidArgument, Code::DataLoss].contains(&refusal.code) => {
+                return Ok(false);
+            }
+            Err(refusal) => return Err(refusal),
+        },
     };
-    Ok(cache.has_all(&digests, Touch::Promise).await?.then_some(bytes))
+    cache.has_all(&digests, Touch::Promise).await
 }
 
 /// Every directory and file under the roots, the roots included. NOT_FOUND if a directory is gone.
@@ -153,6 +170,11 @@ impl Walk {
         Self { seen: roots.iter().copied().collect(), waiting: roots.into() }
     }
 
+    /// At least the directories that the next step reads.
+    pub fn upcoming(&self) -> Vec<Digest> {
+        self.waiting.iter().take((STEP_BYTES / LEAST_COST) as usize).copied().collect()
+    }
+
     /// The next few directories; one that is gone has NOT_FOUND.
     pub async fn step(&mut self, cache: &Cache) -> Result<Option<Vec<(Digest, Result<Visited, Refusal>)>>, Refusal> {
         let (mut digests, mut bytes) = (Vec::new(), 0);
@@ -160,7 +182,7 @@ impl Walk {
             && let Some(digest) = self.waiting.pop_front()
         {
             cache.check_fits_memory(digest.size)?;
-            bytes += digest.size.max(256);
+            bytes += digest.size.max(LEAST_COST);
             digests.push(digest);
         }
         if digests.is_empty() {

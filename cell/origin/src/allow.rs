@@ -111,7 +111,8 @@ fn is_public(address: IpAddr) -> bool {
 
 fn is_public_v4(address: Ipv4Addr) -> bool {
     // "This network", carrier-grade NAT, protocol assignments, benchmarking, multicast and reserved.
-    let is_special = matches!(address.octets(), [0 | 224.., ..] | [100, 64..128, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]);
+    let is_special =
+        matches!(address.octets(), [0 | 224.., ..] | [100, 64..128, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]);
     !(is_special || address.is_loopback() || address.is_private() || address.is_link_local())
 }
 

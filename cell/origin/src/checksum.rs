@@ -1,7 +1,7 @@
 //! The `checksum.sri` qualifier, in the form of Subresource Integrity.
 
 use aws_lc_rs::digest;
-use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD, prelude::BASE64_STANDARD};
+use base64::{Engine, prelude::BASE64_STANDARD, prelude::BASE64_STANDARD_NO_PAD};
 use cellgate_proto::{DigestFunction, Hash, Hasher, Refusal};
 
 use crate::{quoted, unusable};
@@ -51,7 +51,10 @@ impl Checksum {
         let hashes: Option<Vec<_>> = text.split_ascii_whitespace().map(one).collect();
         let hashes = hashes.filter(|hashes| hashes.len() <= MOST_HASHES).ok_or_else(invalid)?;
         let algorithm = hashes.iter().map(|hash| hash.0).max().ok_or_else(invalid)?;
-        Ok(Self { algorithm, accepted: hashes.into_iter().filter(|hash| hash.0 == algorithm).map(|hash| hash.1).collect() })
+        Ok(Self {
+            algorithm,
+            accepted: hashes.into_iter().filter(|hash| hash.0 == algorithm).map(|hash| hash.1).collect(),
+        })
     }
 
     /// The accepted hashes as names of blobs; none unless the algorithm is a digest function.

@@ -47,7 +47,8 @@ impl Download {
                 301..=303 | 307 | 308 => {}
                 _ => return Err(refused(response.status())),
             }
-            let location = response.headers().get(header::LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
+            let location =
+                response.headers().get(header::LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
             let url = location.and_then(|location| hop.url.join(location).ok());
             let url = url.ok_or_else(|| unusable("the origin redirects without saying where to"))?;
             let addresses = allowed
@@ -91,7 +92,12 @@ async fn get(hop: &Hop) -> Result<Response, Refusal> {
         .map_err(|error| failure("cannot make an HTTP client", error))?;
     let mut headers = hop.headers.0.clone();
     headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-    client.get(hop.url.clone()).headers(headers).send().await.map_err(|error| failure("the origin does not answer", error))
+    client
+        .get(hop.url.clone())
+        .headers(headers)
+        .send()
+        .await
+        .map_err(|error| failure("the origin does not answer", error))
 }
 
 async fn tls() -> Result<&'static ClientConfig, Refusal> {

@@ -41,7 +41,10 @@ pub struct Branch(String);
 
 impl Branch {
     pub fn parse(text: &str) -> Result<Self, Refusal> {
-        if text.is_empty() || text.starts_with('-') || text.contains(|letter: char| letter <= ' ' || "~^:?*[\\".contains(letter)) {
+        if text.is_empty()
+            || text.starts_with('-')
+            || text.contains(|letter: char| letter <= ' ' || "~^:?*[\\".contains(letter))
+        {
             return Err(Refusal::invalid(format!("vcs.branch is {}, which cannot name a branch", quoted(text))));
         }
         Ok(Self(text.into()))

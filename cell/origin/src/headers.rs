@@ -37,7 +37,8 @@ impl Headers {
         let mut each = vec![common; uris.len()];
         if let Some(json) = qualifiers.get(BY_URL) {
             let invalid = || Refusal::invalid(format!("{BY_URL} must be a JSON object from URLs to their headers"));
-            let by_url: BTreeMap<String, BTreeMap<String, Value>> = serde_json::from_str(json).map_err(|_| invalid())?;
+            let by_url: BTreeMap<String, BTreeMap<String, Value>> =
+                serde_json::from_str(json).map_err(|_| invalid())?;
             for (uri, headers) in uris.iter().zip(&mut each) {
                 for (header, value) in by_url.get(uri).into_iter().flatten() {
                     let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
@@ -48,7 +49,8 @@ impl Headers {
         }
         for (name, value) in qualifiers {
             let Some(rest) = name.strip_prefix(FOR_ONE) else { continue };
-            let place = rest.split_once(':').and_then(|(at, header)| Some((each.get_mut(at.parse::<usize>().ok()?)?, header)));
+            let place =
+                rest.split_once(':').and_then(|(at, header)| Some((each.get_mut(at.parse::<usize>().ok()?)?, header)));
             let (headers, header) = place.ok_or_else(|| {
                 Refusal::invalid(format!("the qualifier {} must be {FOR_ONE}<index of a URI>:<header>", quoted(name)))
             })?;

@@ -13,8 +13,9 @@ use prost::Message;
 
 use super::peer::Peer;
 use crate::{
+    assets::{self, Record},
     cache::{Cache, Want},
-    outputs::Named,
+    outputs::{Named, Walk},
     session::Session,
 };
 
@@ -36,7 +37,8 @@ async fn next_matches(
     let Some((last, _)) = entries.last() else { return Ok(None) };
     *cursor = Some(*last);
     entries.retain(|(key, entry)| {
-        KINDS.iter().any(|kind| (kind.0, kind.2) == (key.kind, filter.kind())) && filter.admits(entry)
+        let is_index = key.kind == Kind::Asset && entry.value.as_ref().is_some_and(|value| value.opaque);
+        !is_index && KINDS.iter().any(|kind| (kind.0, kind.2) == (key.kind, filter.kind())) && filter.admits(entry)
     });
     Ok(Some(entries))
 }
@@ -130,28 +132,52 @@ async fn import_one(cache: &Cache, source: &Peer, key: Key) -> Result<Option<u64
     let store = &cache.session.store;
     let mut copies = source.fetch(&[key.into()], vec![None], Touch::None, true).await?;
     let Some((_, entry, Some(staged))) = copies.next(store).await? else { return Ok(None) };
+    if key.kind == Kind::Asset {
+        let Some(record) = Record::parse(&staged.content().await?) else { return Ok(None) };
+        let Some(bytes) = import_named(cache, source, record.named()?).await? else { return Ok(None) };
+        assets::publish(cache, &record).await?;
+        return Ok(Some(entry.size + bytes));
+    }
     let (opaque, mut bytes) = (entry.value.as_ref().is_some_and(|value| value.opaque), entry.size);
     if key.kind != Kind::Value && !opaque {
-        let value = staged.content().await?;
-        let named = Named::of(&ActionResult::decode(value)?, key.hash.function)?;
-        // Each round brings the directories that the one before could not read.
-        let all = loop {
-            match named.clone().expand(cache).await {
-                Ok(all) => break all,
-                Err(refusal) => match refusal.missing {
-                    Some(digest) if import_blobs(cache, source, &[*digest]).await? => {}
-                    Some(_) => return Ok(None),
-                    None => return Err(refusal),
-                },
-            }
-        };
-        if !import_blobs(cache, source, &all).await? {
-            return Ok(None);
-        }
-        bytes += all.iter().map(|digest| digest.size).sum::<u64>();
+        let named = Named::of(&ActionResult::decode(staged.content().await?)?, key.hash.function)?;
+        let Some(of_blobs) = import_named(cache, source, named).await? else { return Ok(None) };
+        bytes += of_blobs;
     }
     cache.put_value(key, staged, Origin { target: entry.target, opaque }).await?;
     Ok(Some(bytes))
+}
+
+/// Says how many bytes the blobs come to; `None` if one is gone.
+async fn import_named(cache: &Cache, source: &Peer, named: Named) -> Result<Option<u64>, Refusal> {
+    if !import_trees(cache, source, named.roots()).await? {
+        return Ok(None);
+    }
+    // Each round brings the Tree that the one before could not read.
+    let all = loop {
+        match named.clone().expand(cache).await {
+            Ok(all) => break all,
+            Err(refusal) => match refusal.missing {
+                Some(digest) if import_blobs(cache, source, &[*digest]).await? => {}
+                Some(_) => return Ok(None),
+                None => return Err(refusal),
+            },
+        }
+    };
+    Ok(import_blobs(cache, source, &all).await?.then(|| all.iter().map(|digest| digest.size).sum()))
+}
+
+/// Brings the directories under some roots, many at a time. Says whether all are here now.
+async fn import_trees(cache: &Cache, source: &Peer, roots: &[Digest]) -> Result<bool, Refusal> {
+    let mut walk = Walk::new(roots.to_vec());
+    loop {
+        if !import_blobs(cache, source, &walk.upcoming()).await? {
+            return Ok(false);
+        }
+        if walk.step(cache).await?.is_none() {
+            return Ok(true);
+        }
+    }
 }
 
 /// Says whether all are here now.

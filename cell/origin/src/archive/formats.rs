@@ -9,7 +9,10 @@ use std::{
 use cellgate_proto::{MIB, Refusal};
 use tar::EntryType;
 
-use super::{Collector, tree::{MOST_PATH_BYTES, Node}};
+use super::{
+    Collector,
+    tree::{MOST_PATH_BYTES, Node},
+};
 use crate::{quoted, scratch::disk_fault, unusable};
 
 /// The most that a decompressor may keep of its history: what `zstd --long` asks for, and twice `xz -9`.
@@ -68,8 +71,9 @@ impl<R: Seek> Seek for Metered<'_, R> {
 }
 
 fn text(bytes: &[u8]) -> Result<String, Refusal> {
-    String::from_utf8(bytes.into())
-        .map_err(|_| unusable(format!("the name {} in the archive is not UTF-8", quoted(&String::from_utf8_lossy(bytes)))))
+    String::from_utf8(bytes.into()).map_err(|_| {
+        unusable(format!("the name {} in the archive is not UTF-8", quoted(&String::from_utf8_lossy(bytes))))
+    })
 }
 
 fn read_tar(input: &mut dyn Read, into: &mut Collector) -> Result<(), Refusal> {
@@ -133,5 +137,8 @@ fn read_zip(input: impl Read + Seek, into: &mut Collector) -> Result<(), Refusal
 }
 
 fn special(path: &str) -> Refusal {
-    unusable(format!("{} in the archive is a device or another special file, which a Directory cannot hold", quoted(path)))
+    unusable(format!(
+        "{} in the archive is a device or another special file, which a Directory cannot hold",
+        quoted(path)
+    ))
 }

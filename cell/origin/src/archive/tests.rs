@@ -32,7 +32,9 @@ async fn unpack(archive: &[u8]) -> Result<Unpacked, Refusal> {
     let folder = tempfile::tempdir().unwrap();
     let mut file = Scratch { folder: folder.path().into(), most_bytes: 4 * MIB }.file()?;
     file.push(archive).await?;
-    Unpacking { function: DigestFunction::Sha256, directory: Subdirectory::default(), links: Links::Inside }.run(file).await
+    Unpacking { function: DigestFunction::Sha256, directory: Subdirectory::default(), links: Links::Inside }
+        .run(file)
+        .await
 }
 
 async fn assert_refused(archive: &[u8], words: &str) {
@@ -42,8 +44,13 @@ async fn assert_refused(archive: &[u8], words: &str) {
 
 #[tokio::test]
 async fn equal_files_are_kept_once_and_read_back() {
-    let entries =
-        [(Regular, "empty", ""), (Regular, "./a", "one"), (Regular, "b", "one"), (Link, "c", "a"), (Regular, "d/e", "two")];
+    let entries = [
+        (Regular, "empty", ""),
+        (Regular, "./a", "one"),
+        (Regular, "b", "one"),
+        (Link, "c", "a"),
+        (Regular, "d/e", "two"),
+    ];
     let unpacked = unpack(&tar_of(&entries)).await.unwrap();
     assert_eq!((unpacked.files.len(), unpacked.directories.len(), unpacked.contents.size()), (3, 2, 6));
     for (digest, mut range) in unpacked.files {

@@ -30,7 +30,10 @@ impl Subdirectory {
 
 #[derive(Clone)]
 pub enum Node {
-    File { digest: Digest, is_executable: bool },
+    File {
+        digest: Digest,
+        is_executable: bool,
+    },
     Link(String),
     /// Its place in `Tree::directories`.
     Directory(usize),

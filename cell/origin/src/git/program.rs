@@ -1,14 +1,7 @@
 //! Runs `git` in a repository of its own: no shell, nobody's configuration, HTTP and HTTPS only, and bounded disk.
 
 use std::{
-    env,
-    ffi::OsString,
-    fs, io,
-    net::IpAddr,
-    os::unix::ffi::OsStringExt,
-    path::Path,
-    process::Stdio,
-    time::Duration,
+    env, ffi::OsString, fs, io, net::IpAddr, os::unix::ffi::OsStringExt, path::Path, process::Stdio, time::Duration,
 };
 
 use cellgate_proto::Refusal;
@@ -46,7 +39,10 @@ impl<'a> Git<'a> {
         let folder = tempfile::Builder::new().prefix("git-").tempdir_in(&scratch.folder).map_err(disk_fault)?;
         let git = Self { place, scratch, folder };
         let version = git.command(&["version"]).output().await.map_err(cannot_run)?.stdout;
-        let numbers = String::from_utf8_lossy(&version).split([' ', '.']).filter_map(|word| word.parse().ok()).collect::<Vec<u32>>();
+        let numbers = String::from_utf8_lossy(&version)
+            .split([' ', '.'])
+            .filter_map(|word| word.parse().ok())
+            .collect::<Vec<u32>>();
         if numbers[..] < OLDEST_VERSION[..] {
             return Err(cannot_run(io::Error::other("it is too old")));
         }
@@ -79,7 +75,8 @@ impl<'a> Git<'a> {
             settings.push(("http.curloptResolve", format!("{name}:{port}:{}", addresses.join(",")).into()));
         }
         for (name, value) in &headers.0 {
-            settings.push(("http.extraHeader", OsString::from_vec([name.as_ref(), &b": "[..], value.as_bytes()].concat())));
+            settings
+                .push(("http.extraHeader", OsString::from_vec([name.as_ref(), &b": "[..], value.as_bytes()].concat())));
         }
         settings
     }
@@ -87,7 +84,9 @@ impl<'a> Git<'a> {
     fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new("git");
         command.args(arguments).env_clear().stdin(Stdio::null()).process_group(0).kill_on_drop(true);
-        for (ours, theirs) in [("PATH", "PATH"), ("SSL_CERT_FILE", "GIT_SSL_CAINFO"), ("SSL_CERT_DIR", "GIT_SSL_CAPATH")] {
+        for (ours, theirs) in
+            [("PATH", "PATH"), ("SSL_CERT_FILE", "GIT_SSL_CAINFO"), ("SSL_CERT_DIR", "GIT_SSL_CAPATH")]
+        {
             command.envs(env::var_os(ours).map(|value| (theirs, value)));
         }
         command.env("GIT_DIR", self.folder.path()).env("HOME", self.folder.path()).envs([
@@ -108,7 +107,8 @@ impl<'a> Git<'a> {
 
     pub async fn run(&self, arguments: &[&str], output: Option<&mut ScratchFile>) -> Ran {
         let stdout = if output.is_some() { Stdio::piped() } else { Stdio::null() };
-        let mut group = Group(self.command(arguments).stdout(stdout).stderr(Stdio::piped()).spawn().map_err(cannot_run)?);
+        let mut group =
+            Group(self.command(arguments).stdout(stdout).stderr(Stdio::piped()).spawn().map_err(cannot_run)?);
         let (stdout, stderr) = (group.0.stdout.take(), group.0.stderr.take());
         let finished = async {
             let ((), said) = tokio::try_join!(copy(stdout.zip(output)), last_line(stderr))?;
@@ -130,7 +130,10 @@ impl<'a> Git<'a> {
 
     async fn measure(&self) -> Result<(), Refusal> {
         let (scratch, folder) = (self.scratch.clone(), self.folder.path().to_owned());
-        blocking(move || scratch.check_size("the repository", size_of_folder(&folder)).and_then(|()| scratch.check_disk())).await
+        blocking(move || {
+            scratch.check_size("the repository", size_of_folder(&folder)).and_then(|()| scratch.check_disk())
+        })
+        .await
     }
 }
 

@@ -48,9 +48,19 @@ impl Scan {
     fn new(branch: Option<&Branch>) -> Self {
         let names = |Branch(name): &Branch| {
             // "^{}" follows an annotated tag, and gives its commit.
-            [format!("refs/heads/{name}"), format!("refs/tags/{name}^{{}}"), format!("refs/tags/{name}"), format!("{name}^{{}}"), name.clone()]
+            [
+                format!("refs/heads/{name}"),
+                format!("refs/tags/{name}^{{}}"),
+                format!("refs/tags/{name}"),
+                format!("{name}^{{}}"),
+                name.clone(),
+            ]
         };
-        Self { wanted: branch.into_iter().flat_map(names).map(|name| (name, None)).collect(), is_smart: None, unread: Vec::new() }
+        Self {
+            wanted: branch.into_iter().flat_map(names).map(|name| (name, None)).collect(),
+            is_smart: None,
+            unread: Vec::new(),
+        }
     }
 
     fn feed(&mut self, piece: &[u8]) -> Result<(), Refusal> {
@@ -115,7 +125,13 @@ mod tests {
 
     #[test]
     fn both_forms_are_read_however_they_are_cut() {
-        let refs = [("a", "HEAD"), ("b", "refs/heads/main"), ("c", "refs/tags/main"), ("d", "refs/tags/v1"), ("e", "refs/tags/v1^{}")];
+        let refs = [
+            ("a", "HEAD"),
+            ("b", "refs/heads/main"),
+            ("c", "refs/tags/main"),
+            ("d", "refs/tags/v1"),
+            ("e", "refs/tags/v1^{}"),
+        ];
         let plain = refs.map(|(id, name)| format!("{}\t{name}\n", id.repeat(40))).concat();
         let packets = refs.map(|(id, name)| format!("{:04x}{} {name}\0x\n", name.len() + 48, id.repeat(40))).concat();
         for text in [plain, format!("001e# service=git-upload-pack\n0000{packets}0000")] {

@@ -1,0 +1,193 @@
+//! Finds the newest asset by some of its qualifiers.
+//!
+//! A request with all of a record's qualifiers finds it by its key. For the others there are lists of recent records:
+//! one for each URI, and one for each URI and qualifier. A branch's list overflows in time, but each commit has its own.
+//! Lists only point, so a record that is evicted or invalidated is gone for every request.
+
+use std::cmp::Reverse;
+
+use cellgate_proto::{DigestFunction, Refusal};
+use cellgate_store::{Found, Key, Origin, Touch};
+use futures_util::future::try_join_all;
+use prost::Message;
+
+use super::{
+    names::{CHECKSUM, COMMIT, Form, Nanos, Qualifiers},
+    record::{Record, Shelf, key},
+};
+use crate::{
+    cache::{Cache, Want},
+    outputs,
+};
+
+const LIST_LENGTH: usize = 64;
+
+#[derive(Clone, PartialEq, Message)]
+struct List {
+    /// The newest first.
+    #[prost(message, repeated, tag = "1")]
+    items: Vec<Item>,
+}
+
+/// Enough of a record to pass it over unread.
+#[derive(Clone, PartialEq, Message)]
+struct Item {
+    #[prost(bytes = "vec", tag = "1")]
+    key: Vec<u8>,
+    #[prost(uint64, tag = "2")]
+    stored_at: Nanos,
+    /// One for each qualifier.
+    #[prost(fixed64, repeated, tag = "3")]
+    marks: Vec<u64>,
+    #[prost(fixed64, repeated, tag = "4")]
+    required: Vec<u64>,
+    #[prost(bool, tag = "5")]
+    is_download: bool,
+}
+
+fn mark((name, value): (&String, &String)) -> u64 {
+    let hash = DigestFunction::Sha256.digest(format!("{}:{name}{value}", name.len()).as_bytes()).hash;
+    u64::from_le_bytes(std::array::from_fn(|at| hash.bytes[at]))
+}
+
+impl Item {
+    fn of(key: Key, record: &Record) -> Self {
+        let qualifiers = || record.qualifiers.iter();
+        Self {
+            key: key.to_bytes().into(),
+            stored_at: record.stored_at,
+            marks: qualifiers().map(mark).collect(),
+            required: qualifiers().filter(|(name, _)| record.required.contains(name)).map(mark).collect(),
+            is_download: record.is_download,
+        }
+    }
+}
+
+/// Stores a record whose content is present, in place of any with the same URI and qualifiers.
+pub async fn publish(cache: &Cache, record: &Record) -> Result<(), Refusal> {
+    let (form, uri, qualifiers) = (record.form()?, &record.uri, &record.qualifiers);
+    let own_key = key(Shelf::Records, form, uri, qualifiers);
+    put(cache, own_key, record, Origin { target: uri.clone(), opaque: false }).await?;
+
+    // Only the lists that a request for it would read, unless that request has the record's own key.
+    let is_open = record.required.is_empty();
+    let singles =
+        qualifiers.iter().filter(|(name, _)| qualifiers.len() > 1 && (is_open || record.required.contains(name)));
+    let mut lists: Vec<Key> = singles.map(|single| key(Shelf::Lists, form, uri, [single])).collect();
+    lists.extend((is_open && !qualifiers.is_empty()).then(|| key(Shelf::Lists, form, uri, [])));
+    let item = Item::of(own_key, record);
+    try_join_all(lists.into_iter().map(|list| add_to_list(cache, list, &item))).await.map(drop)
+}
+
+async fn add_to_list(cache: &Cache, key: Key, item: &Item) -> Result<(), Refusal> {
+    let session = &cache.session;
+    let _alone = session.cell.assets.lists.enter((session.store.space_number(), key), 1).await;
+    let mut items = read_list(cache, cache.find_one(key.into(), Touch::None).await?).await?;
+    items.retain(|other| other.key != item.key);
+    items.insert(0, item.clone());
+    items.sort_by_key(|item| Reverse(item.stored_at));
+    items.truncate(LIST_LENGTH);
+    // Being opaque keeps it out of the catalog.
+    put(cache, key, &List { items }, Origin { target: String::new(), opaque: true }).await
+}
+
+async fn put(cache: &Cache, key: Key, value: &impl Message, origin: Origin) -> Result<(), Refusal> {
+    cache.put_value(key, cache.stage(DigestFunction::Sha256, value.encode_to_vec().into()).await?, origin).await
+}
+
+async fn read_list(cache: &Cache, found: Option<Found>) -> Result<Vec<Item>, Refusal> {
+    let Some(found) = found else { return Ok(Vec::new()) };
+    Ok(cache.read_value(&found).await?.and_then(|bytes| List::decode(bytes).ok()).unwrap_or_default().items)
+}
+
+async fn read_record(cache: &Cache, found: Option<Found>) -> Result<Option<(Found, Record)>, Refusal> {
+    let Some(found) = found else { return Ok(None) };
+    Ok(cache.read_value(&found).await?.and_then(|bytes| Record::parse(&bytes)).map(|record| (found, record)))
+}
+
+/// The record with exactly these qualifiers, whether or not its content is present.
+pub async fn exact(cache: &Cache, form: Form, uri: &str, qualifiers: &Qualifiers) -> Result<Option<Record>, Refusal> {
+    let found = cache.find_one(key(Shelf::Records, form, uri, qualifiers).into(), Touch::Use).await?;
+    Ok(read_record(cache, found).await?.map(|(_, record)| record))
+}
+
+struct Candidate<'a> {
+    uri: &'a str,
+    key: Key,
+    stored_at: Nanos,
+    is_download: bool,
+    read: Option<(Found, Record)>,
+}
+
+/// The newest record that answers the request and whose content is all present. That content is then promised.
+pub async fn find(
+    cache: &Cache,
+    form: Form,
+    uris: &[String],
+    asked: &Qualifiers,
+    oldest: Nanos,
+) -> Result<Option<Record>, Refusal> {
+    let mut candidates = Vec::new();
+    for uri in uris {
+        gather(cache, form, uri, asked, &mut candidates).await?;
+    }
+    candidates.retain(|candidate| candidate.stored_at >= oldest);
+    candidates.sort_by_key(|candidate| Reverse(candidate.stored_at));
+    let is_pinned = asked.contains_key(COMMIT) || asked.contains_key(CHECKSUM);
+    let mut outdated = Vec::new();
+    for Candidate { uri, key, is_download, read, .. } in candidates {
+        if is_download && outdated.contains(&uri) {
+            continue;
+        }
+        let read = match read {
+            None => read_record(cache, cache.find_one(key.into(), Touch::Use).await?).await?,
+            read => read,
+        };
+        if let Some((found, record)) = read.filter(|(_, record)| record.answers(asked, oldest))
+            && outputs::is_complete(cache, &found, form.function, || record.named()).await?
+        {
+            return Ok(Some(record));
+        }
+        // The origin is known to have moved on from its older downloads: better to ask it than to go back.
+        outdated.extend((is_download && !is_pinned).then_some(uri));
+    }
+    Ok(None)
+}
+
+async fn gather<'a>(
+    cache: &Cache,
+    form: Form,
+    uri: &'a str,
+    asked: &Qualifiers,
+    candidates: &mut Vec<Candidate<'a>>,
+) -> Result<(), Refusal> {
+    let own_key = key(Shelf::Records, form, uri, asked);
+    let mut wants = vec![Want::from(own_key)];
+    wants.extend(asked.iter().map(|single| Want::from(key(Shelf::Lists, form, uri, [single]))));
+    wants.extend(asked.is_empty().then(|| Want::from(key(Shelf::Lists, form, uri, []))));
+    let mut found = cache.find(&wants, Touch::Use).await?.into_iter();
+
+    if let Some(read) = read_record(cache, found.next().flatten()).await? {
+        let (stored_at, is_download) = (read.1.stored_at, read.1.is_download);
+        candidates.push(Candidate { uri, key: own_key, stored_at, is_download, read: Some(read) });
+    }
+    let (marks, mut seen): (Vec<u64>, _) = (asked.iter().map(mark).collect(), foldhash::HashSet::default());
+    seen.insert(own_key);
+    for list in found {
+        for item in read_list(cache, list).await? {
+            if marks.iter().all(|mark| item.marks.contains(mark))
+                && item.required.iter().all(|mark| marks.contains(mark))
+                && let Some(key) = Key::from_bytes(&item.key).filter(|key| seen.insert(*key))
+            {
+                candidates.push(Candidate {
+                    uri,
+                    key,
+                    stored_at: item.stored_at,
+                    is_download: item.is_download,
+                    read: None,
+                });
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,86 @@
+//! What a request calls an asset, and how it tells the time.
+
+use std::{
+    collections::BTreeMap,
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use cellgate_origin::{Headers, quoted};
+use cellgate_proto::{DigestFunction, Refusal, asset::Qualifier, google::protobuf::Timestamp};
+
+pub const CHECKSUM: &str = "checksum.sri";
+pub const RESOURCE_TYPE: &str = "resource_type";
+pub const DIRECTORY: &str = "directory";
+pub const BRANCH: &str = "vcs.branch";
+pub const COMMIT: &str = "vcs.commit";
+
+const MOST_URIS: usize = 64;
+const MOST_URI_BYTES: usize = 8192;
+/// Headers aside.
+const MOST_QUALIFIERS: usize = 32;
+/// Of all names and values, with the headers.
+const MOST_QUALIFIER_BYTES: usize = 64 * 1024;
+
+pub type Qualifiers = BTreeMap<String, String>;
+
+/// What a client wants to get. An asset of one form never answers for another.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Form {
+    pub is_directory: bool,
+    pub function: DigestFunction,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Names {
+    pub form: Form,
+    pub uris: Vec<String>,
+    pub qualifiers: Qualifiers,
+    /// The qualifiers that hold HTTP headers. They take no part in matching, and are never stored.
+    pub secrets: Qualifiers,
+}
+
+impl Names {
+    pub fn parse(form: Form, uris: Vec<String>, given: Vec<Qualifier>) -> Result<Self, Refusal> {
+        if !(1..=MOST_URIS).contains(&uris.len()) {
+            return Err(Refusal::invalid(format!("a request needs 1 to {MOST_URIS} URIs, and has {}", uris.len())));
+        }
+        if uris.iter().any(|uri| !(1..=MOST_URI_BYTES).contains(&uri.len())) {
+            return Err(Refusal::invalid(format!("a URI must have 1 to {MOST_URI_BYTES} bytes")));
+        }
+        if given.iter().map(|one| one.name.len() + one.value.len()).sum::<usize>() > MOST_QUALIFIER_BYTES {
+            return Err(Refusal::invalid(format!("the qualifiers may have {MOST_QUALIFIER_BYTES} bytes together")));
+        }
+        let (mut qualifiers, mut secrets) = (Qualifiers::new(), Qualifiers::new());
+        for Qualifier { name, value } in given {
+            let set = if Headers::is_qualifier(&name) { &mut secrets } else { &mut qualifiers };
+            if name.is_empty() {
+                return Err(Refusal::invalid("a qualifier has no name"));
+            }
+            if set.contains_key(&name) {
+                return Err(Refusal::invalid(format!("the qualifier {} is given twice", quoted(&name))));
+            }
+            set.insert(name, value);
+        }
+        if qualifiers.len() > MOST_QUALIFIERS {
+            return Err(Refusal::invalid(format!("a request may have {MOST_QUALIFIERS} qualifiers, besides headers")));
+        }
+        Ok(Self { form, uris, qualifiers, secrets })
+    }
+}
+
+/// Since the Unix epoch. Milliseconds could not put two quick pushes in order.
+pub type Nanos = u64;
+
+const SECOND: i128 = 1_000_000_000;
+
+pub fn now() -> Nanos {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_nanos() as Nanos)
+}
+
+pub fn nanos(seconds: i64, nanos: i32) -> Nanos {
+    (i128::from(seconds) * SECOND + i128::from(nanos)).clamp(0, Nanos::MAX.into()) as Nanos
+}
+
+pub fn timestamp(moment: Nanos) -> Timestamp {
+    Timestamp { seconds: (i128::from(moment) / SECOND) as i64, nanos: (i128::from(moment) % SECOND) as i32 }
+}

@@ -1,0 +1,116 @@
+//! PushBlob and PushDirectory
+
+use cellgate_origin::{Checksum, shown};
+use cellgate_proto::{
+    Digest, DigestFunction, Refusal,
+    asset::{PushBlobRequest, PushBlobResponse, PushDirectoryRequest},
+    reapi,
+};
+use cellgate_store::Touch;
+use tonic::Code;
+
+use super::{
+    index,
+    names::{self, CHECKSUM, Form, Names},
+    record::Record,
+};
+use crate::{
+    cache::Cache,
+    call::{Call, Reply},
+    outputs::Named,
+};
+
+const MOST_BLOBS: usize = 100_000;
+const MOST_DIRECTORIES: usize = 1000;
+
+pub async fn blob(call: &mut Call, request: PushBlobRequest) -> Result<Reply, Refusal> {
+    push(call, false, request).await
+}
+
+pub async fn directory(call: &mut Call, request: PushDirectoryRequest) -> Result<Reply, Refusal> {
+    let request = PushBlobRequest {
+        instance_name: request.instance_name,
+        uris: request.uris,
+        qualifiers: request.qualifiers,
+        expire_at: request.expire_at,
+        blob_digest: request.root_directory_digest,
+        references_blobs: request.references_blobs,
+        references_directories: request.references_directories,
+        digest_function: request.digest_function,
+    };
+    push(call, true, request).await
+}
+
+async fn push(call: &mut Call, is_directory: bool, request: PushBlobRequest) -> Result<Reply, Refusal> {
+    let cache = call.cache(&request.instance_name)?;
+    let form = Form { is_directory, function: DigestFunction::from_wire(request.digest_function)? };
+    let Names { uris, qualifiers, .. } = Names::parse(form, request.uris, request.qualifiers)?;
+    call.extra.push(("uri", shown(&uris[0])));
+    let content = Digest::from_reapi(form.function, request.blob_digest.as_ref())?;
+    call.digests.push(content.hash);
+    if request.references_blobs.len() > MOST_BLOBS || request.references_directories.len() > MOST_DIRECTORIES {
+        return Err(Refusal::invalid(format!(
+            "an asset may reference {MOST_BLOBS} blobs and {MOST_DIRECTORIES} directories"
+        )));
+    }
+    if let Some(checksum) = qualifiers.get(CHECKSUM).filter(|_| !is_directory) {
+        check_claim(checksum, &content)?;
+    }
+
+    let mut record = Record::new(form, "", qualifiers, content);
+    record.expire_at = request.expire_at.map(|end| names::nanos(end.seconds, end.nanos));
+    record.blobs = request.references_blobs;
+    promise(&cache, record.named()?).await?;
+    record.directories = present(&cache, form.function, request.references_directories).await?;
+
+    // Apart from the call: one that is cancelled must not let go of a list while its change is still on the way.
+    let open_write = call.session.state.open_write();
+    let publishing = call.session.cell.runtime.spawn(async move {
+        let _open_write = open_write;
+        for uri in uris {
+            record.uri = uri;
+            index::publish(&cache, &record).await?;
+        }
+        Ok(())
+    });
+    publishing.await.unwrap_or_else(|_| Err(Refusal::unavailable("the cell is stopping")))?;
+    // The answers to both calls are empty.
+    Ok(Reply::message(&PushBlobResponse {}))
+}
+
+/// Qualifiers are taken on trust, unless the digest itself contradicts them.
+fn check_claim(checksum: &str, content: &Digest) -> Result<(), Refusal> {
+    let claimed = Checksum::parse(checksum).map(|checksum| checksum.hashes()).unwrap_or_default();
+    if claimed.iter().any(|hash| hash.function == content.hash.function) && !claimed.contains(&content.hash) {
+        return Err(Refusal::invalid(format!("{CHECKSUM} is not the checksum of the blob {content}")));
+    }
+    Ok(())
+}
+
+/// NOT_FOUND names a blob that is missing.
+async fn promise(cache: &Cache, named: Named) -> Result<(), Refusal> {
+    let digests = named.expand(cache).await?;
+    let present = cache.has_blobs(&digests, Touch::Promise).await?;
+    digests.iter().zip(present).find(|(_, present)| !present).map_or(Ok(()), |(digest, _)| Err(Refusal::absent(digest)))
+}
+
+/// The trees that are here in full. BuildStream also references those that it did not keep, such as a build tree, and
+/// its artifact is good without them.
+async fn present(
+    cache: &Cache,
+    function: DigestFunction,
+    roots: Vec<reapi::Digest>,
+) -> Result<Vec<reapi::Digest>, Refusal> {
+    let mut kept = Vec::new();
+    for root in roots {
+        if kept.contains(&root) {
+            continue;
+        }
+        match promise(cache, Named::new(Vec::new(), vec![Digest::from_reapi(function, Some(&root))?])).await {
+            Ok(()) => kept.push(root),
+            Err(refusal) if refusal.code == Code::NotFound => {}
+            Err(refusal) => return Err(refusal),
+        }
+    }
+    Ok(kept)
+}
