@@ -1,0 +1,169 @@
+//! A web and git server that notes what it is asked.
+
+use std::{
+    collections::HashMap,
+    io::{Read, Write},
+    path::PathBuf,
+    process::{Command, Stdio},
+    rc::Rc,
+    sync::{Arc, Mutex},
+};
+
+use bytes::Bytes;
+use cellgate_net::{
+    Body,
+    server::{self, Connection, Handler, Server},
+    shutdown::Shutdown,
+    tls::PublicTls,
+};
+use http::{HeaderMap, Request, Response, request::Parts};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use tokio::sync::watch;
+
+use crate::support::{TestCa, free_port, tools, until};
+
+#[derive(Clone)]
+pub enum Page {
+    File(Bytes),
+    /// Without saying its length.
+    Streamed(Bytes),
+    Status(u16),
+    Redirect(String),
+}
+
+#[derive(Default)]
+struct Site {
+    pages: Mutex<HashMap<String, Page>>,
+    /// Served by git below `/git/`, and as plain files below `/files/`.
+    repositories: Mutex<PathBuf>,
+    requests: Mutex<Vec<(String, HeaderMap)>>,
+    is_held: watch::Sender<bool>,
+}
+
+pub struct Origin {
+    base: String,
+    port: u16,
+    site: Arc<Site>,
+    shutdown: Shutdown,
+}
+
+impl Origin {
+    pub fn start() -> Self {
+        Self::serve("http://127.0.0.1", None)
+    }
+
+    pub fn with_tls(ca: &TestCa) -> Self {
+        let (certificate, key) = ca.issue("origin");
+        let file = ca.path.with_extension("origin.pem");
+        std::fs::write(&file, certificate + &key).unwrap();
+        Self::serve("https://localhost", Some(PublicTls::load(&file, &file, None).unwrap()))
+    }
+
+    fn serve(start: &str, tls: Option<PublicTls>) -> Self {
+        let (port, site, shutdown) = (free_port(), Arc::<Site>::default(), Shutdown::new());
+        let mut server = Server::new("origin", server::bind(&format!("127.0.0.1:{port}")).unwrap());
+        server.tls = tls.map(|tls| tls.config());
+        let for_threads = site.clone();
+        tokio::spawn(server.serve(move || Rc::new(Serving(for_threads.clone())), shutdown.clone()));
+        Self { base: format!("{start}:{port}"), port, site, shutdown }
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("{}{path}", self.base)
+    }
+
+    /// Returns its URL.
+    pub fn set(&self, path: &str, page: Page) -> String {
+        self.site.pages.lock().unwrap().insert(path.into(), page);
+        self.url(path)
+    }
+
+    pub fn file(&self, path: &str, content: impl Into<Bytes>) -> String {
+        self.set(path, Page::File(content.into()))
+    }
+
+    pub fn serve_repositories(&self, folder: PathBuf) {
+        *self.site.repositories.lock().unwrap() = folder;
+    }
+
+    /// Paths and headers, in order.
+    pub fn requests(&self) -> Vec<(String, HeaderMap)> {
+        self.site.requests.lock().unwrap().clone()
+    }
+
+    pub fn count(&self) -> usize {
+        self.requests().len()
+    }
+
+    /// While it is held, it notes requests and answers none.
+    pub fn hold(&self, is_held: bool) {
+        self.site.is_held.send_replace(is_held);
+    }
+
+    pub async fn switch_off(&self) {
+        self.shutdown.cancel();
+        until("the origin is off", async || tokio::net::TcpStream::connect(("127.0.0.1", self.port)).await.is_err())
+            .await;
+    }
+}
+
+impl Drop for Origin {
+    fn drop(&mut self) {
+        self.shutdown.cancel();
+    }
+}
+
+struct Serving(Arc<Site>);
+
+impl Handler for Serving {
+    type Body = Body;
+    type Memo = ();
+
+    async fn handle(self: Rc<Self>, request: Request<Incoming>, _: Rc<Connection<()>>) -> Response<Body> {
+        let ((head, body), site) = (request.into_parts(), &self.0);
+        let (path, folder) = (head.uri.path(), site.repositories.lock().unwrap().clone());
+        site.requests.lock().unwrap().push((path.into(), head.headers.clone()));
+        drop(site.is_held.subscribe().wait_for(|is_held| !is_held).await);
+        if path.starts_with("/git/") {
+            return git_backend(folder, &head, &body.collect().await.unwrap().to_bytes());
+        }
+        let file = || Some(Page::File(std::fs::read(folder.join(path.strip_prefix("/files/")?)).ok()?.into()));
+        let page = site.pages.lock().unwrap().get(path).cloned().or_else(file);
+        let response = Response::builder();
+        match page.unwrap_or(Page::Status(404)) {
+            Page::File(content) => response.body(Body::whole(content)),
+            Page::Streamed(content) => {
+                response.body(Body::from_frames(tokio_stream::once(Ok(hyper::body::Frame::data(content)))))
+            }
+            Page::Status(code) => response.status(code).body(Body::empty()),
+            Page::Redirect(to) => response.status(302).header("location", to).body(Body::empty()),
+        }
+        .unwrap()
+    }
+}
+
+fn git_backend(folder: PathBuf, head: &Parts, body: &[u8]) -> Response<Body> {
+    let header = |name| head.headers.get(name).map_or("", |value| value.to_str().unwrap());
+    let mut command = Command::new(tools::program("git"));
+    command.arg("http-backend").env("GIT_PROJECT_ROOT", folder).stdin(Stdio::piped()).stdout(Stdio::piped()).envs([
+        ("GIT_HTTP_EXPORT_ALL", "1"),
+        ("REQUEST_METHOD", head.method.as_str()),
+        ("PATH_INFO", &head.uri.path()["/git".len()..]),
+        ("QUERY_STRING", head.uri.query().unwrap_or("")),
+        ("CONTENT_TYPE", header("content-type")),
+        ("HTTP_CONTENT_ENCODING", header("content-encoding")),
+        ("GIT_PROTOCOL", header("git-protocol")),
+    ]);
+    let (mut child, mut output) = (command.spawn().unwrap(), Vec::new());
+    child.stdin.take().unwrap().write_all(body).unwrap();
+    child.stdout.take().unwrap().read_to_end(&mut output).unwrap();
+    child.wait().unwrap();
+
+    let end = output.windows(4).position(|bytes| bytes == b"\r\n\r\n").unwrap();
+    let mut response = Response::builder();
+    for (name, value) in str::from_utf8(&output[..end]).unwrap().lines().filter_map(|line| line.split_once(": ")) {
+        response = if name == "Status" { response.status(&value[..3]) } else { response.header(name, value) };
+    }
+    response.body(Body::whole(output.split_off(end + 4))).unwrap()
+}
