@@ -13,7 +13,7 @@ use super::{
     archives::{make_package, pack},
     start,
 };
-use crate::support::{Bazel, Cluster, Output, TestCa, cell, noise, run, sha256, tenant, tools};
+use crate::support::{Bazel, Cluster, Output, TestCa, cell, noise, run, sha256, tenant, tools, until};
 
 /// One machine's BuildStream, with an empty cache.
 struct BuildStream {
@@ -125,15 +125,10 @@ async fn bazel_fetches_a_file_and_again_without_its_origin() {
     assert!(requests.iter().all(|request| request.1["user-agent"].as_bytes().starts_with(b"cellgate/")));
 
     origin.switch_off().await;
-    let base = PathBuf::from(bazel.run(&["info", "output_base"], &[]).await.ok());
-    fs::remove_dir_all(base.join("external/asset"))
-        .and_then(|()| fs::remove_file(base.join("external/@asset.marker")))
-        .unwrap();
+    bazel.run(&["clean", "--expunge"], &[]).await.ok();
     build().await.ok();
+    let base = PathBuf::from(bazel.run(&["info", "output_base"], &[]).await.ok());
     assert_eq!(fs::read(base.join("external/asset/file/downloaded")).unwrap(), b"asset\n");
     let is_hit = |record: &&serde_json::Value| record["rpc"] == "FetchBlob" && record["result"] == "ok";
-    crate::support::until("both fetches are audited", async || {
-        cluster.audit("cell-1").iter().filter(is_hit).count() == 2
-    })
-    .await;
+    until("both fetches are audited", async || cluster.audit("cell-1").iter().filter(is_hit).count() == 2).await;
 }

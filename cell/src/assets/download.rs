@@ -58,7 +58,10 @@ impl Attempt<'_> {
 
     fn scratch(&self) -> Scratch {
         let session = &self.cache.session;
-        let most_bytes = SCRATCH_BYTES.min(session.record.budget_bytes);
+        let most_bytes = match session.record.budget_bytes {
+            0 => SCRATCH_BYTES,
+            budget => budget.min(SCRATCH_BYTES),
+        };
         // The store empties this folder when it opens.
         Scratch { folder: session.cell.store.folder().path().join("tmp"), most_bytes }
     }

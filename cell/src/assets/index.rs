@@ -92,7 +92,9 @@ async fn add_to_list(cache: &Cache, key: Key, item: &Item) -> Result<(), Refusal
 }
 
 async fn put(cache: &Cache, key: Key, value: &impl Message, origin: Origin) -> Result<(), Refusal> {
-    cache.put_value(key, cache.stage(DigestFunction::Sha256, value.encode_to_vec().into()).await?, origin).await
+    cache.put_value(key, cache.stage(DigestFunction::Sha256, value.encode_to_vec().into()).await?, origin).await?;
+    // As its content is, or the content would be kept for an asset that is gone.
+    cache.find_one(key.into(), Touch::Promise).await.map(drop)
 }
 
 async fn read_list(cache: &Cache, found: Option<Found>) -> Result<Vec<Item>, Refusal> {
@@ -107,7 +109,7 @@ async fn read_record(cache: &Cache, found: Option<Found>) -> Result<Option<(Foun
 
 /// The record with exactly these qualifiers, whether or not its content is present.
 pub async fn exact(cache: &Cache, form: Form, uri: &str, qualifiers: &Qualifiers) -> Result<Option<Record>, Refusal> {
-    let found = cache.find_one(key(Shelf::Records, form, uri, qualifiers).into(), Touch::Use).await?;
+    let found = cache.find_one(key(Shelf::Records, form, uri, qualifiers).into(), Touch::Promise).await?;
     Ok(read_record(cache, found).await?.map(|(_, record)| record))
 }
 
@@ -119,7 +121,7 @@ struct Candidate<'a> {
     read: Option<(Found, Record)>,
 }
 
-/// The newest record that answers the request and whose content is all present. That content is then promised.
+/// The newest record that answers the request and whose content is all present. Both are then promised.
 pub async fn find(
     cache: &Cache,
     form: Form,
@@ -140,7 +142,7 @@ pub async fn find(
             continue;
         }
         let read = match read {
-            None => read_record(cache, cache.find_one(key.into(), Touch::Use).await?).await?,
+            None => read_record(cache, cache.find_one(key.into(), Touch::Promise).await?).await?,
             read => read,
         };
         if let Some((found, record)) = read.filter(|(_, record)| record.answers(asked, oldest))
@@ -165,7 +167,7 @@ async fn gather<'a>(
     let mut wants = vec![Want::from(own_key)];
     wants.extend(asked.iter().map(|single| Want::from(key(Shelf::Lists, form, uri, [single]))));
     wants.extend(asked.is_empty().then(|| Want::from(key(Shelf::Lists, form, uri, []))));
-    let mut found = cache.find(&wants, Touch::Use).await?.into_iter();
+    let mut found = cache.find(&wants, Touch::Promise).await?.into_iter();
 
     if let Some(read) = read_record(cache, found.next().flatten()).await? {
         let (stored_at, is_download) = (read.1.stored_at, read.1.is_download);
