@@ -41,6 +41,30 @@ async fn a_file_is_downloaded_once_for_each_accepted_age() {
 }
 
 #[tokio::test]
+async fn a_large_file_never_sits_in_memory() {
+    let origin = Origin::start();
+    let (cluster, client) = start(&allow(&[&origin])).await;
+    let (large, before) = (noise(1, 192 << 20), cluster.process("cell-1").memory_mib());
+    assert_eq!(ask(&[&origin.file("/large", large.clone())]).blob(&client).await.digest(), sha256(&large));
+    let growth = cluster.process("cell-1").memory_mib().saturating_sub(before);
+    assert!(growth < 96, "the cell grew by {growth} MiB");
+}
+
+#[tokio::test]
+async fn a_revoked_key_fails_only_its_own_call() {
+    let origin = Origin::start();
+    let (cluster, client) = start(&allow(&[&origin])).await;
+    let (other, file) = (cluster.client(ALPHA).await, ask(&[&origin.file("/file", "file")]));
+    origin.hold(true);
+    file.clone().within(Duration::from_millis(1)).blob(&other).await.assert_origin_failed(Code::DeadlineExceeded, "");
+    let (answer, ()) = tokio::join!(file.blob(&client), async {
+        cluster.run(&["key", "revoke", &other.key]).await.ok();
+        origin.hold(false);
+    });
+    assert_eq!(answer.digest(), sha256(b"file"));
+}
+
+#[tokio::test]
 async fn mirrors_are_tried_in_order_until_one_has_the_checksum() {
     let origin = Origin::start();
     let (cluster, client) = start(&allow(&[&origin])).await;

@@ -18,6 +18,7 @@ use std::{
 
 use bytes::Bytes;
 use cellgate_proto::{Digest, DigestFunction, MIB, Refusal};
+use tokio::sync::Semaphore;
 
 pub use self::tree::Subdirectory;
 use self::tree::{Node, Tree};
@@ -26,6 +27,9 @@ use crate::{
     scratch::{blocking, disk_fault},
     unusable,
 };
+
+/// Each takes a core, a thread that the store may need too, and up to its compression window in memory.
+static AT_ONCE: Semaphore = Semaphore::const_new(4);
 
 /// Where symbolic links may lead.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,7 +59,7 @@ impl Unpacking {
     /// Dropping the future stops the work.
     pub async fn run(self, mut archive: ScratchFile) -> Result<Unpacked, Refusal> {
         archive.flush().await?;
-        let waiting = Arc::new(());
+        let (_turn, waiting) = (AT_ONCE.acquire().await, Arc::new(()));
         let mut collector = Collector {
             function: self.function,
             tree: Tree::default(),

@@ -66,9 +66,14 @@ impl ScratchFile {
         self.size
     }
 
+    /// Refuses at once what would be refused later.
+    pub fn check_size(&self, size: u64) -> Result<(), Refusal> {
+        self.scratch.check_size("the archive", size)
+    }
+
     pub async fn push(&mut self, data: &[u8]) -> Result<(), Refusal> {
         self.size += data.len() as u64;
-        self.scratch.check_size("the archive", self.size)?;
+        self.check_size(self.size)?;
         self.queued.extend_from_slice(data);
         if self.queued.len() as u64 >= PIECE_BYTES { self.flush().await } else { Ok(()) }
     }

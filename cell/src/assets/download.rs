@@ -143,6 +143,7 @@ impl Attempt<'_> {
             }
         } else {
             let mut download = self.open(checksum).await?;
+            self.blame(archive.check_size(download.size().unwrap_or(0)))?;
             while let Some(piece) = self.blame(download.next().await)? {
                 self.cache.session.recheck()?;
                 self.blame(archive.push(&piece).await)?;

@@ -10,6 +10,7 @@ use tokio::{
     sync::{Semaphore, watch},
     time::timeout,
 };
+use tonic::Code;
 
 use super::{
     download,
@@ -56,7 +57,10 @@ pub async fn share(cache: &Cache, plan: Plan, patience: Option<Duration>) -> Out
             let landed = landing.wait_for(Option::is_some).await.ok().and_then(|landed| landed.clone());
             let (as_of, outcome) = landed.ok_or_else(|| Refusal::unavailable("the cell is stopping"))?;
             // A moment in the future, which is how Bazel says "again", is met by whatever is under way.
-            if plan.is_none() || as_of >= oldest || oldest > asked_at {
+            let is_fresh = as_of >= oldest || oldest > asked_at;
+            let lost_its_key = matches!(&outcome, Err(Failure::Call(refusal)) if refusal.code == Code::Unauthenticated);
+            // Only another caller's flight can fall short.
+            if plan.is_none() || (is_fresh && !lost_its_key) {
                 return outcome;
             }
         }
