@@ -7,7 +7,10 @@ use cellgate_net::{
     ops::{self, Observed},
     server,
     shutdown::{self, Shutdown},
+    trace::Exporter,
 };
+use cellgate_proto::Role;
+use url::Url;
 
 #[derive(clap::Args)]
 pub struct Operations {
@@ -25,11 +28,34 @@ pub struct DataPath {
     /// Where audit records go: a file, - for stdout, or off [default: a rotated file in the state folder]
     #[arg(long, value_name = "PATH|-|off")]
     pub audit_log: Option<audit::Destination>,
+    /// Send traces to this OpenTelemetry collector, as OTLP over HTTP: http://HOST:4318
+    #[arg(long, value_name = "URL", value_parser = collector)]
+    otlp_endpoint: Option<Url>,
+    /// The share of calls that begin a trace here, from 0 to 1 [default: 0.01, but 0 at a cell, which follows routers]
+    #[arg(long, value_name = "RATIO", requires = "otlp_endpoint", value_parser = ratio)]
+    trace_ratio: Option<f64>,
+}
+
+fn collector(text: &str) -> Result<Url, &'static str> {
+    text.parse().ok().filter(|url: &Url| ["http", "https"].contains(&url.scheme())).ok_or("write http://HOST:4318")
+}
+
+fn ratio(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|ratio| (0.0..=1.0).contains(ratio)).ok_or("write a number from 0 to 1")
 }
 
 impl DataPath {
     pub fn threads(&self) -> usize {
         self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from)
+    }
+
+    /// Traces are sent until the result is dropped.
+    pub fn start_traces(&self, role: Role) -> anyhow::Result<Option<Exporter>> {
+        let (service, ratio) = if role == Role::Router { ("cellgate-router", 0.01) } else { ("cellgate-cell", 0.0) };
+        self.otlp_endpoint
+            .as_ref()
+            .map(|url| Exporter::start(service, url, self.trace_ratio.unwrap_or(ratio)))
+            .transpose()
     }
 }
 
@@ -45,6 +71,7 @@ impl Operations {
         let shutdown = shutdown::on_signal()?;
         server::raise_file_limit();
         metrics::install()?;
+        metrics::describe(include_str!("../docs/metrics.md"));
         let listener = match &self.ops_listen {
             Some(address) => server::bind(address)?,
             // Several cells may share a machine.

@@ -193,11 +193,14 @@ impl Exporter {
         });
         Ok(Self { stop, task })
     }
+}
 
+impl Drop for Exporter {
     /// Sends what is queued, if the collector takes it at once.
-    pub async fn finish(self) {
+    fn drop(&mut self) {
         self.stop.cancel();
-        let _ = tokio::time::timeout(SEND_EVERY, self.task).await;
+        let sent = tokio::time::timeout(SEND_EVERY, &mut self.task);
+        let _ = tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(sent));
     }
 }
 

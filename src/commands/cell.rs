@@ -39,6 +39,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (topology, identity) = (args.cluster.topology()?, args.cluster.identity(Role::Cell(args.id))?);
     let observer = Arc::<Observer>::default();
     let process = args.operations.start(8991, observer.clone())?;
+    let _traces = args.data_path.start_traces(Role::Cell(args.id))?;
     let options = Options {
         id: args.id,
         topology,

@@ -102,6 +102,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let observers =
         Arc::new(Observers { cells: cell_listeners.iter().map(|_| Arc::default()).collect(), ..Observers::default() });
     let process = args.operations.start(8971, observers.clone())?;
+    let _traces = args.data_path.start_traces(Role::Router)?;
     // Stopped in this order, so that each part can finish its calls to the next.
     let mut stages = [(); 3].map(|()| (JoinSet::new(), Shutdown::new()));
     let [(routers, stop_router), (cells, stop_cells), (topologies, stop_topology)] = &mut stages;

@@ -43,6 +43,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (topology, identity) = (args.cluster.topology()?, args.cluster.identity(Role::Router)?);
     let observer = Arc::<Observer>::default();
     let process = args.operations.start(8990, observer.clone())?;
+    let _traces = args.data_path.start_traces(Role::Router)?;
     let tls = args
         .tls_cert
         .zip(args.tls_key)
