@@ -101,7 +101,7 @@ fn tenants(status: &Status, history: &History, now: Millis) -> Markup {
             html! { (number(tenant.refusals)) },
         ]
     });
-    let headings = ["Tenant", "Cell", "Hit rate", "Hits and misses", "Usage", "Evictions", "Refusals"];
+    let headings = ["Tenant", "Cell", "Hit rate", "Last hour", "Usage", "Evictions", "Refusals"];
     html! {
         section #tenants {
             h2 { "Tenants" }
