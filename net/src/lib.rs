@@ -53,3 +53,17 @@ pub fn explain(error: &(dyn std::error::Error + 'static)) -> String {
     }
     text
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_bearer_and_basic_in_both_alphabets() {
+        let secret = |text| secret_in(&http::HeaderValue::from_static(text));
+        for header in ["bearer  k??>", "Basic dTprPz8+", "basic dTprPz8-"] {
+            assert_eq!(secret(header).as_deref(), Some("k??>"), "{header}");
+        }
+        assert_eq!((secret("k"), secret("Digest dTprPz8+"), secret("Basic !")), (None, None, None));
+    }
+}

@@ -6,11 +6,7 @@ pub mod session;
 
 use std::{cell::RefCell, rc::Rc, sync::Arc};
 
-use base64::{
-    Engine,
-    engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD},
-};
-use cellgate_net::{cluster::Snapshot, tls::Certificate};
+use cellgate_net::{cluster::Snapshot, secret_in, tls::Certificate};
 use cellgate_proto::{
     AccountName, Refusal, Rights, key,
     time::{self, Millis},
@@ -223,30 +219,4 @@ fn live_key(key: &Key) -> Result<&Key, Refusal> {
         return Err(Refusal::unauthenticated(format!("this key expired at {}", time::rfc3339(key.expires_at))));
     }
     Ok(key)
-}
-
-fn secret_in(header: &HeaderValue) -> Option<String> {
-    let (scheme, rest) = header.to_str().ok()?.trim().split_once(' ')?;
-    if scheme.eq_ignore_ascii_case("bearer") {
-        return Some(rest.trim().into());
-    }
-    // Bazel encodes a URL's password in the URL-safe alphabet.
-    let encoded = Some(rest.trim().trim_end_matches('=')).filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
-    let pair =
-        String::from_utf8(STANDARD_NO_PAD.decode(encoded).or_else(|_| URL_SAFE_NO_PAD.decode(encoded)).ok()?).ok()?;
-    pair.rsplit_once(':').map(|(_, password)| password.into())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn reads_bearer_and_basic_in_both_alphabets() {
-        let secret = |text| secret_in(&HeaderValue::from_static(text));
-        for header in ["bearer  k??>", "Basic dTprPz8+", "basic dTprPz8-"] {
-            assert_eq!(secret(header).as_deref(), Some("k??>"), "{header}");
-        }
-        assert_eq!((secret("k"), secret("Digest dTprPz8+"), secret("Basic !")), (None, None, None));
-    }
 }
