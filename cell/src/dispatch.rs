@@ -98,7 +98,8 @@ impl Dispatch {
                 HttpRoute::parse(request.method(), request.uri().path(), |name| session.snapshot.is_alias(name))?.rpc
             }
         };
-        if !(session.is_owner() || (session.is_replica() && rpc.is_fetch())) {
+        // An operation stays on the cell that began it, wherever its tenant goes.
+        if !(session.is_owner() || rpc.names_operation() || (session.is_replica() && rpc.is_fetch())) {
             drop(open_write);
             return Box::pin(federation::pass_on(&session, request)).await;
         }

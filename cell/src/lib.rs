@@ -112,6 +112,7 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     tasks.spawn(federation::do_duties(cell.clone()));
     tasks.spawn(membership::publish_usage(cell.clone(), membership.topology.clone()));
     tasks.spawn(protocols::expire_parked(cell.clone()));
+    tasks.spawn(execution::keep_tidy(cell.clone()));
     observer.0.get_or_init(|| cell.clone());
 
     let for_threads = cell.clone();
@@ -167,7 +168,7 @@ async fn start(options: Options) -> anyhow::Result<(Arc<Cell>, Membership, v1::C
         tenants: Default::default(),
         federation: Federation::default(),
         assets: Default::default(),
-        execution: Default::default(),
+        execution: execution::State::new(data_dir, options.identity),
         parked: Default::default(),
         outputs: Default::default(),
         durations: CallDurations::new("cellgate_cell_call_duration_seconds"),

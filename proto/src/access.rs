@@ -28,7 +28,8 @@ impl Tenant {
     /// What is left of a credential's rights in this tenant's present state.
     pub fn narrow(&self, rights: Rights, now: Millis) -> Rights {
         match self.state_at(now) {
-            TenantState::Active => rights,
+            TenantState::Active if self.execute => rights,
+            TenantState::Active => rights & Rights::WRITE.or(Rights::ADMIN),
             TenantState::ReadOnly => rights & Rights::READ.or(Rights::ADMIN),
             TenantState::Disabled => Rights::NONE,
         }
@@ -43,6 +44,10 @@ impl Tenant {
         match self.state_at(now) {
             TenantState::Disabled => refuse("disabled"),
             TenantState::ReadOnly if rpc.is_write() => refuse("read-only"),
+            _ if rpc == Rpc::Execute && !self.execute => Err(Refusal::denied(format!(
+                "instance {:?} may not run actions: it needs execute = true in config.toml",
+                self.name
+            ))),
             _ if rights.has_any(rpc.needs()) => Ok(()),
             _ => {
                 let what = if rights == Rights::READ { "is read-only".into() } else { format!("may only {rights}") };
@@ -56,6 +61,11 @@ impl Tenant {
 /// The same words for every tenant, so that they do not tell whether it exists.
 pub fn not_covered() -> Refusal {
     Refusal::denied("this credential does not cover the instance that the request names")
+}
+
+/// The same words whether it is another tenant's, forgotten or was never begun.
+pub fn no_such_operation() -> Refusal {
+    Refusal::not_found("there is no such operation")
 }
 
 pub fn system_is_reserved() -> Refusal {

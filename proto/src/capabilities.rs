@@ -27,7 +27,7 @@ pub fn answer(rights: Rights) -> reapi::ServerCapabilities {
             action_cache_update_capabilities: Some(reapi::ActionCacheUpdateCapabilities {
                 update_enabled: rights.has_any(Rights::WRITE_RESULTS),
             }),
-            cache_priority_capabilities: Some(any_priority),
+            cache_priority_capabilities: Some(any_priority.clone()),
             max_batch_total_size_bytes: BATCH_BYTES as i64,
             symlink_absolute_path_strategy: symlink_absolute_path_strategy::Value::Allowed as i32,
             supported_compressors: zstd.clone(),
@@ -41,7 +41,13 @@ pub fn answer(rights: Rights) -> reapi::ServerCapabilities {
             ..Default::default()
         }),
         // Absent rather than disabled: older Buck2 refuses to start otherwise.
-        execution_capabilities: None,
+        execution_capabilities: rights.has_any(Rights::EXECUTE).then(|| reapi::ExecutionCapabilities {
+            digest_function: DigestFunction::Sha256.to_wire(),
+            digest_functions: DigestFunction::ALL.map(DigestFunction::to_wire).to_vec(),
+            exec_enabled: true,
+            execution_priority_capabilities: Some(any_priority),
+            supported_node_properties: Vec::new(),
+        }),
         deprecated_api_version: None,
         // These decide Bazel's cache keys, so they never vary.
         low_api_version: version(0),

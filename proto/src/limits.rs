@@ -27,6 +27,7 @@ pub const LIMITS: &[Limit] = limits! {
     queue_millis = 1_000 in 0..=60_000;
     idle_secs = 300 in 1..=86_400;
     restart_hold_secs = 30 in 1..=600;
+    executions_in_flight = 80_000 in 2..=90_000;
     api_calls_in_flight = 1_000 in 1..=10_000_000;
     api_calls_waiting = 100 in 0..=10_000_000;
     api_deadline_secs = 15 in 1..=86_400;

@@ -132,6 +132,15 @@ impl Rpc {
         matches!(self, Self::Execute | Self::WaitExecution | Self::GetOperation | Self::CancelOperation)
     }
 
+    pub const fn names_operation(self) -> bool {
+        matches!(self, Self::WaitExecution | Self::GetOperation | Self::CancelOperation)
+    }
+
+    /// Whether its stream stays open for as long as an action takes.
+    pub const fn watches_action(self) -> bool {
+        matches!(self, Self::Execute | Self::WaitExecution)
+    }
+
     /// Whether it is relayed to an external cell.
     pub const fn is_plain_cache_call(self) -> bool {
         self.is_grpc() && !self.is_execution()

@@ -6,7 +6,7 @@ mod waits;
 use std::{
     collections::VecDeque,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{
             AtomicU64,
             Ordering::{Relaxed, SeqCst},
@@ -55,6 +55,8 @@ pub struct Share {
     calls: Rate,
     pub bytes: Rate,
     pub waits: waits::Waits,
+    /// Streams that watch an action are counted apart, or a build's would crowd out its own cache calls.
+    streams: OnceLock<Arc<Share>>,
 }
 
 impl Share {
@@ -88,13 +90,14 @@ pub struct Gate {
 pub struct Gates {
     pub builds: &'static Gate,
     pub api: &'static Gate,
+    pub executions: &'static Gate,
 }
 
 impl Gates {
     /// They last as long as the process, which spares every call a shared reference count.
     pub fn new(limits: &Limits) -> Self {
         let gate = || &*Box::leak(Box::default());
-        let gates = Self { builds: gate(), api: gate() };
+        let gates = Self { builds: gate(), api: gate(), executions: gate() };
         gates.configure(limits);
         gates
     }
@@ -103,6 +106,7 @@ impl Gates {
         for (gate, slots, waiting) in [
             (self.builds, limits.calls_in_flight, limits.calls_waiting),
             (self.api, limits.api_calls_in_flight, limits.api_calls_waiting),
+            (self.executions, limits.executions_in_flight, 0),
         ] {
             gate.slots.most.store(slots, Relaxed);
             gate.most_waiting.store(waiting, Relaxed);
@@ -111,7 +115,7 @@ impl Gates {
     }
 
     pub fn export(&self) {
-        for (name, gate) in [("builds", self.builds), ("api", self.api)] {
+        for (name, gate) in [("builds", self.builds), ("api", self.api), ("executions", self.executions)] {
             metrics::gauge!("cellgate_router_calls_in_flight", "gate" => name)
                 .set(gate.slots.taken.load(Relaxed) as f64);
             metrics::gauge!("cellgate_router_calls_waiting", "gate" => name).set(gate.waiting.load(Relaxed) as f64);
@@ -138,6 +142,10 @@ impl Drop for Permit {
     }
 }
 
+fn over(limit: &str) -> Refusal {
+    Refusal::exhausted(format!("this instance is over its limit of {limit}: try again shortly"))
+}
+
 impl Gate {
     fn try_take(&'static self, share: &Arc<Share>) -> Option<Permit> {
         if !self.slots.take() {
@@ -150,21 +158,36 @@ impl Gate {
         Some(Permit(Some((self, share.clone()))))
     }
 
-    pub async fn admit(&'static self, share: &Arc<Share>) -> Result<Permit, Refusal> {
+    /// Waits for the tenant's rates to allow a call, and returns the patience that is left.
+    async fn pace(&self, share: &Share) -> Result<Duration, Refusal> {
         let patience = Duration::from_millis(self.patience_millis.load(Relaxed));
-        let over =
-            |limit: &str| Refusal::exhausted(format!("this instance is over its limit of {limit}: try again shortly"));
         let for_bytes = share.bytes.reserve(0, patience).ok_or_else(|| over("bytes a second (mib_per_second)"))?;
         let delay =
             share.calls.reserve(1, patience).ok_or_else(|| over("calls a second (calls_per_second)"))?.max(for_bytes);
         if !delay.is_zero() {
             Box::pin(tokio::time::sleep(delay)).await;
         }
+        Ok(patience.saturating_sub(delay))
+    }
+
+    /// For streams that last too long to queue behind. A tenant gets one more only while it holds fewer than are free,
+    /// so some are always left for the others.
+    pub async fn admit_stream(&'static self, share: &Share) -> Result<Permit, Refusal> {
+        self.pace(share).await?;
+        let own = share.streams.get_or_init(Arc::default);
+        let most = self.slots.most.load(Relaxed);
+        let has_room = most == 0 || own.slots.taken.load(SeqCst) + self.slots.taken.load(SeqCst) < most;
+        let permit = has_room.then(|| self.try_take(own)).flatten();
+        permit.ok_or_else(|| over("executions at one router (limits.executions_in_flight)"))
+    }
+
+    pub async fn admit(&'static self, share: &Arc<Share>) -> Result<Permit, Refusal> {
+        let patience = self.pace(share).await?;
         if let Some(permit) = (share.waiting.load(SeqCst) == 0).then(|| self.try_take(share)).flatten() {
             share.waits.record(Duration::ZERO);
             return Ok(permit);
         }
-        let turn = Box::pin(tokio::time::timeout(patience.saturating_sub(delay), self.enqueue(share))).await;
+        let turn = Box::pin(tokio::time::timeout(patience, self.enqueue(share))).await;
         turn.ok().and_then(Result::ok).ok_or_else(|| match share.slots.has_room() {
             true => Refusal::exhausted("the router is over its limit of calls in flight: try again shortly"),
             false => over("calls in flight (calls_in_flight)"),

@@ -13,7 +13,7 @@ use std::{
 };
 
 use cellgate_net::{Body, grpc};
-use cellgate_proto::{Refusal, Rpc, token, v1::Health};
+use cellgate_proto::{CellId, Refusal, Rpc, token, v1::Health};
 use http::{
     HeaderName, HeaderValue, Request, Response, StatusCode,
     header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE, TE},
@@ -42,6 +42,8 @@ pub struct Call<'a> {
     pub head: &'a Parts,
     pub client: &'a Client,
     pub instance: &'a str,
+    /// The cell in the name of the call's operation.
+    pub begun_on: Option<CellId>,
 }
 
 pub enum Failure {
@@ -54,6 +56,18 @@ pub enum Failure {
 impl From<h2::Error> for Failure {
     fn from(error: h2::Error) -> Self {
         Self::Unreachable(error.to_string())
+    }
+}
+
+impl Failure {
+    /// An Execute that the cell may have taken is not sent again, since its action could then run twice.
+    fn after_sending(rpc: Rpc, error: h2::Error) -> Self {
+        let was_not_taken =
+            error.is_remote() && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM));
+        if rpc == Rpc::Execute && !was_not_taken {
+            return Self::Refused(Refusal::unavailable(format!("the cell broke off before it answered: {error}")));
+        }
+        error.into()
     }
 }
 
@@ -109,7 +123,7 @@ async fn exchange(
         flight.leave_audit_to_cell();
     }
     let response = poll_fn(|cx| match upload.poll_send(cx, &mut sending, flight, route) {
-        Ok(()) => Pin::new(&mut response).poll(cx).map_err(Failure::from),
+        Ok(()) => Pin::new(&mut response).poll(cx).map_err(|error| Failure::after_sending(call.rpc, error)),
         Err(refusal) => Poll::Ready(Err(Failure::Refused(refusal))),
     })
     .await?;
@@ -125,7 +139,7 @@ pub async fn relay(
 ) -> Result<Response<Body>, Refusal> {
     let (mut may_use_replica, mut began) = (true, None);
     loop {
-        let replica = route.replica_for(call.rpc).filter(|_| may_use_replica);
+        let replica = route.detour(call.rpc, call.begun_on).filter(|_| may_use_replica);
         let target = replica.map_or(route.owner.as_ref(), Ok).map_err(Refusal::clone)?;
         if target.cell.external.is_some() && !call.rpc.is_plain_cache_call() {
             return Err(Refusal::unimplemented(

@@ -28,6 +28,8 @@ pub struct Route {
     pub good_until: Millis,
     pub owner: Result<Target, Refusal>,
     replica: Option<Target>,
+    /// The tenant's other cells, which may hold operations from when they owned it.
+    others: Vec<Target>,
 }
 
 pub struct Target {
@@ -83,6 +85,8 @@ impl Route {
         let replica =
             placed.replicas.iter().find(|id| is_near(id) && !is_near(&placed.owner)).and_then(|id| target(*id).ok());
         let owner = target(placed.owner);
+        let others = placed.cells().filter(|id| record.execute && *id != placed.owner);
+        let others = others.filter_map(|id| target(id).ok()).filter(|other| other.cell.external.is_none()).collect();
         if let Some(key) = &caller.credential.key_id {
             worker.router.sightings.saw_key(key);
         }
@@ -97,13 +101,18 @@ impl Route {
             good_until,
             owner,
             replica,
+            others,
         });
         caller.remember_route(instance, &route);
         Ok(route)
     }
 
-    pub fn replica_for(&self, rpc: Rpc) -> Option<&Target> {
-        self.replica.as_ref().filter(|_| rpc.is_fetch())
+    /// The cell to try before the owner: a near replica, or the one that began the call's operation.
+    pub fn detour(&self, rpc: Rpc, begun_on: Option<CellId>) -> Option<&Target> {
+        match begun_on {
+            Some(id) => self.others.iter().find(|other| other.cell.id == id),
+            None => self.replica.as_ref().filter(|_| rpc.is_fetch()),
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! One thread's handling of a call, step by step.
 
+mod operation;
+
 use std::{cell::RefCell, rc::Rc, sync::Arc, time::Duration};
 
 use cellgate_net::{
@@ -106,7 +108,13 @@ impl Worker {
         let mut caller = self.authenticate(head, client).await;
         let verdicts = self.verdicts();
         let (limits, mut upload) = (&verdicts.snapshot.limits, Upload::new(body, head.version));
+        let mut begun_on = None;
         let (rpc, instance, is_api) = match flight.rpc() {
+            Some(rpc) if rpc.names_operation() => {
+                let instance;
+                (instance, begun_on) = Box::pin(operation::locate(head, &mut upload, &verdicts.snapshot)).await?;
+                (rpc, instance, false)
+            }
             Some(rpc) => {
                 let is_known = caller.as_ref().is_ok_and(|caller| !caller.is_anonymous());
                 (
@@ -129,11 +137,15 @@ impl Worker {
         client.trust();
 
         let gates = &self.router.gates;
-        flight.hold(if is_api { gates.api } else { gates.builds }.admit(&route.state.share).await?);
+        flight.hold(match rpc.watches_action() {
+            true => Box::pin(gates.executions.admit_stream(&route.state.share)).await?,
+            false => if is_api { gates.api } else { gates.builds }.admit(&route.state.share).await?,
+        });
         if rpc == Rpc::GetCapabilities {
             return Box::pin(routes::capabilities(self, flight, &route, &instance)).await;
         }
-        relay::relay(self, flight, relay::Call { rpc, head, client, instance: &instance }, route, upload).await
+        relay::relay(self, flight, relay::Call { rpc, head, client, instance: &instance, begun_on }, route, upload)
+            .await
     }
 }
 

@@ -4,10 +4,11 @@ use std::{net::TcpListener, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use cellgate_config::{Config, edit::edit, template};
+use cellgate_exec::{Sandbox, Staging, platform};
 use cellgate_net::{Body, files, ops::Observed, server::bind, shutdown::Shutdown};
 use cellgate_proto::{
     CellId, Rights, Role, key,
-    v1::{Address, CreateKeyRequest, Empty, admin_service_client::AdminServiceClient},
+    v1::{Address, CreateKeyRequest, Empty, admin_service_client::AdminServiceClient, pool::Kind},
 };
 use cellgate_topology::{folder::ClusterFolder, pki::Ca};
 use tokio::task::JoinSet;
@@ -68,12 +69,26 @@ fn bind_or_move(address: &Address, note: impl FnOnce(&str) -> anyhow::Result<()>
     })
 }
 
+/// A cell goes on serving its cache when a pool refuses to start. Whoever asked for execution wants to know at once.
+async fn try_sandboxes(config: &Config, tenant: &str, folder: &ClusterFolder) -> anyhow::Result<()> {
+    for pool in config.settings.pools.iter().filter(|pool| platform::is_open_to(pool, tenant)) {
+        if let Some(Kind::Sandbox(settings)) = &pool.kind {
+            let scratch = folder.0.join("sandbox-trial");
+            let outcome = Sandbox::start(settings, &Staging::open(&scratch)?, std::slice::from_ref(&folder.0)).await;
+            let _ = std::fs::remove_dir_all(scratch);
+            outcome.map_err(|why| anyhow::anyhow!("the pool {:?} refuses to start: {why}", pool.name))?;
+        }
+    }
+    Ok(())
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let (folder, file) = (args.folder.get(), args.folder.config());
     if !folder.exists() {
         folder.init(&file, &template::for_dev())?;
     }
-    let _lock = files::lock_dir(&folder.0, "another `cellgate dev`")?;
+    // Not the cluster folder itself, which every edit of config.toml locks.
+    let _lock = files::lock_dir(&folder.0.join("pki"), "another `cellgate dev`")?;
     let config = Config::load(&file)?;
     let tenant = config
         .tenants
@@ -82,6 +97,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .name
         .clone();
     if args.execute {
+        try_sandboxes(&config, &tenant, &folder).await?;
         edit(&file, |document| document.set_tenant(&tenant, "execute", Some(true.into())))?;
     }
     let front = bind(&args.listen).context("choose another address with --listen")?;

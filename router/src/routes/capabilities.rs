@@ -41,6 +41,10 @@ pub fn answer_uncovered(flight: &Flight, rpc: Rpc, refusal: Refusal) -> Result<R
     match rpc {
         Rpc::GetCapabilities => answer(flight, &cellgate_proto::capabilities::answer(Rights::NONE))
             .inspect(|_| drop(flight.refuse(refusal))),
+        Rpc::WaitExecution => {
+            flight.refuse(refusal);
+            Ok(grpc::refuse(&cellgate_proto::access::no_such_operation()))
+        }
         _ => Err(refusal),
     }
 }

@@ -1,0 +1,108 @@
+//! An action's input root, checked so that it can be laid out on disk without looking again.
+
+use cellgate_proto::{Digest, GIB, Refusal, reapi::Directory};
+use foldhash::{HashMap, HashSet};
+
+use crate::{MOST_DEPTH, MOST_ENTRIES, quoted};
+
+/// Of the different files together.
+const MOST_BYTES: u64 = 64 * GIB;
+const NAME_BYTES: usize = 255;
+const TARGET_BYTES: usize = 4095;
+
+pub(crate) enum Node {
+    File(File),
+    Directory(Digest),
+    Symlink(String),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct File {
+    pub digest: Digest,
+    pub is_executable: bool,
+}
+
+pub struct InputTree {
+    pub(crate) root: Digest,
+    pub(crate) directories: HashMap<Digest, Vec<(String, Node)>>,
+    /// In the different directories.
+    nodes: u64,
+}
+
+impl InputTree {
+    pub fn new(root: Digest) -> Self {
+        Self { root, directories: HashMap::default(), nodes: 0 }
+    }
+
+    pub fn add(&mut self, digest: Digest, directory: Directory) -> Result<(), Refusal> {
+        let parse = |child: &Option<_>| Digest::from_reapi(digest.hash.function, child.as_ref());
+        let mut nodes = Vec::new();
+        for node in directory.files {
+            let file = File { digest: parse(&node.digest)?, is_executable: node.is_executable };
+            nodes.push((node.name, Node::File(file)));
+        }
+        for node in directory.directories {
+            nodes.push((node.name, Node::Directory(parse(&node.digest)?)));
+        }
+        for node in directory.symlinks {
+            if node.target.is_empty() || node.target.len() > TARGET_BYTES || node.target.contains('\0') {
+                return Err(Refusal::invalid(format!("the input symlink {} has no valid target", quoted(&node.name))));
+            }
+            nodes.push((node.name, Node::Symlink(node.target)));
+        }
+        let mut names = HashSet::default();
+        for (name, _) in &nodes {
+            if matches!(&name[..], "" | "." | "..") || name.contains(['/', '\0']) || name.len() > NAME_BYTES {
+                return Err(Refusal::invalid(format!("{} in the directory {digest} is no file name", quoted(name))));
+            }
+            if !names.insert(name) {
+                return Err(Refusal::invalid(format!("{} is twice in the directory {digest}", quoted(name))));
+            }
+        }
+        self.nodes += nodes.len() as u64;
+        self.directories.insert(digest, nodes);
+        if self.nodes > MOST_ENTRIES { Err(too_many()) } else { Ok(()) }
+    }
+
+    pub(crate) fn files(&self) -> HashSet<File> {
+        let file = |(_, node): &(String, Node)| if let Node::File(file) = node { Some(*file) } else { None };
+        self.directories.values().flatten().filter_map(file).collect()
+    }
+
+    /// Each once.
+    pub fn file_digests(&self) -> Vec<Digest> {
+        self.files().into_iter().map(|file| file.digest).collect::<HashSet<_>>().into_iter().collect()
+    }
+
+    pub fn directory_digests(&self) -> impl Iterator<Item = Digest> {
+        self.directories.keys().copied()
+    }
+
+    /// Checks the tree as it would be on disk, where a few directories that name one another often can be huge.
+    /// Returns its number of entries.
+    pub fn check_size(&self) -> Result<u64, Refusal> {
+        if self.files().iter().fold(0, |sum: u64, file| sum.saturating_add(file.digest.size)) > MOST_BYTES {
+            return Err(Refusal::invalid(format!("an input tree may have {} GiB at most", MOST_BYTES / GIB)));
+        }
+        let (mut waiting, mut entries) = (vec![(self.root, 0)], 0);
+        while let Some((digest, depth)) = waiting.pop() {
+            if depth > MOST_DEPTH {
+                return Err(Refusal::invalid(format!("an input tree may be {MOST_DEPTH} directories deep at most")));
+            }
+            for (_, node) in self.directories.get(&digest).into_iter().flatten() {
+                entries += 1;
+                if let Node::Directory(child) = node {
+                    waiting.push((*child, depth + 1));
+                }
+            }
+            if entries > MOST_ENTRIES {
+                return Err(too_many());
+            }
+        }
+        Ok(entries)
+    }
+}
+
+fn too_many() -> Refusal {
+    Refusal::invalid(format!("an input tree may have {MOST_ENTRIES} files, directories and symlinks at most"))
+}

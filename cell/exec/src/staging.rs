@@ -1,0 +1,264 @@
+//! Input trees on disk. A file is copied out of the store once, and linked into every tree that has it.
+//!
+//! No action writes here: it sees its tree through a copy-on-write mount. Nothing is shared between owners, so the
+//! speed of staging tells no tenant what another has. The folder is emptied at each start.
+
+use std::{
+    fs,
+    io::{self, ErrorKind, Write},
+    os::unix::fs::{DirBuilderExt, PermissionsExt, fchown, lchown, symlink},
+    path::{Path, PathBuf},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use cellgate_proto::{Digest, GIB, MIB, Refusal};
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use crate::{
+    InputTree, batches, blocking,
+    input_tree::{File, Node},
+    sandbox::stand_in_user,
+};
+
+/// Trees that no action uses are dropped, oldest first, while any of these is exceeded.
+const KEPT_BYTES: u64 = 10 * GIB;
+const KEPT_ENTRIES: u64 = 2_000_000;
+const KEPT_TREES: usize = 10_000;
+const KEPT_FOR: Duration = Duration::from_secs(30 * 60);
+const STEP_BYTES: u64 = 4 * MIB;
+
+/// One tenant's blobs.
+pub trait Source: Sync {
+    /// Tells this tenant's data from every other's.
+    fn owner(&self) -> u32;
+    fn read_whole(&self, digests: &[Digest]) -> impl Future<Output = Result<Vec<Bytes>, Refusal>> + Send;
+    fn read_part(&self, digest: &Digest, from: u64, to: u64) -> impl Future<Output = Result<Bytes, Refusal>> + Send;
+}
+
+struct StagedFile {
+    path: PathBuf,
+    size: u64,
+    total_bytes: Arc<AtomicU64>,
+}
+
+impl Drop for StagedFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+        self.total_bytes.fetch_sub(self.size, Relaxed);
+    }
+}
+
+/// It stays on disk while this lives.
+pub struct StagedTree {
+    pub(crate) path: PathBuf,
+    entries: u64,
+    files: HashMap<File, Arc<StagedFile>>,
+}
+
+impl Drop for StagedTree {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.path);
+    }
+}
+
+struct Kept {
+    tree: Arc<OnceCell<Arc<StagedTree>>>,
+    used_at: Instant,
+}
+
+pub struct Staging {
+    folder: PathBuf,
+    next_name: AtomicU64,
+    total_bytes: Arc<AtomicU64>,
+    files: Mutex<HashMap<(u32, File), Weak<StagedFile>>>,
+    trees: Mutex<HashMap<(u32, Digest), Kept>>,
+}
+
+fn fault(error: io::Error) -> Refusal {
+    let message = format!("the cell cannot stage the inputs: {error}");
+    match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Refusal::exhausted(message),
+        ErrorKind::InvalidFilename => Refusal::invalid(message),
+        _ => Refusal::internal(message),
+    }
+}
+
+impl Staging {
+    /// Takes `folder` for its own, and empties it. Blocks.
+    pub fn open(folder: &Path) -> io::Result<Self> {
+        if folder.try_exists()? {
+            fs::remove_dir_all(folder)?;
+        }
+        fs::DirBuilder::new().mode(0o700).create(folder)?;
+        Ok(Self {
+            folder: folder.canonicalize()?,
+            next_name: 0.into(),
+            total_bytes: Arc::default(),
+            files: Mutex::default(),
+            trees: Mutex::default(),
+        })
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.total_bytes.load(Relaxed)
+    }
+
+    pub fn has(&self, owner: u32, root: Digest) -> bool {
+        self.trees.lock().get(&(owner, root)).is_some_and(|kept| kept.tree.initialized())
+    }
+
+    /// `load` is awaited only if the tree is not there yet, and by one of the callers that want it at once.
+    pub async fn stage(
+        &self,
+        source: &impl Source,
+        root: Digest,
+        load: impl Future<Output = Result<InputTree, Refusal>>,
+    ) -> Result<Arc<StagedTree>, Refusal> {
+        let tree = {
+            let (mut trees, used_at) = (self.trees.lock(), Instant::now());
+            let kept = trees.entry((source.owner(), root)).or_insert_with(|| Kept { tree: Arc::default(), used_at });
+            kept.used_at = used_at;
+            kept.tree.clone()
+        };
+        let build = async {
+            let tree = load.await?;
+            let (entries, files) = (tree.check_size()?, self.copy_files(source, &tree).await?);
+            let staged = StagedTree { path: self.new_path(), entries, files };
+            blocking(move || lay_out(&tree, &staged).map(|()| Arc::new(staged)).map_err(fault)).await
+        };
+        tree.get_or_try_init(|| build).await.cloned()
+    }
+
+    pub(crate) fn empty_tree(&self) -> io::Result<Arc<StagedTree>> {
+        let staged = StagedTree { path: self.new_path(), entries: 0, files: HashMap::default() };
+        make_directory(&staged.path).map(|()| Arc::new(staged))
+    }
+
+    fn new_path(&self) -> PathBuf {
+        self.folder.join(self.next_name.fetch_add(1, Relaxed).to_string())
+    }
+
+    async fn copy_files(
+        &self,
+        source: &impl Source,
+        tree: &InputTree,
+    ) -> Result<HashMap<File, Arc<StagedFile>>, Refusal> {
+        let (owner, mut staged, mut lacking) = (source.owner(), HashMap::default(), HashMap::<_, Vec<_>>::default());
+        for file in tree.files() {
+            let known = self.files.lock().get(&(owner, file)).and_then(Weak::upgrade);
+            let copy = known.unwrap_or_else(|| {
+                self.total_bytes.fetch_add(file.digest.size, Relaxed);
+                let total_bytes = self.total_bytes.clone();
+                let copy = Arc::new(StagedFile { path: self.new_path(), size: file.digest.size, total_bytes });
+                lacking.entry(file.digest).or_default().push((file, copy.clone()));
+                copy
+            });
+            staged.insert(file, copy);
+        }
+        let (runs, large) = batches(lacking.keys().copied(), STEP_BYTES);
+        let mut copies_of = |digest: &Digest| lacking.remove(digest).unwrap_or_default();
+        for run in runs {
+            let contents = source.read_whole(&run).await?;
+            self.write(owner, run.iter().map(&mut copies_of).zip(contents).collect(), true).await?;
+        }
+        for digest in large {
+            let copies = copies_of(&digest);
+            for from in (0..digest.size).step_by(STEP_BYTES as usize) {
+                let to = digest.size.min(from + STEP_BYTES);
+                let part = source.read_part(&digest, from, to).await?;
+                self.write(owner, vec![(copies.clone(), part)], to == digest.size).await?;
+            }
+        }
+        Ok(staged)
+    }
+
+    /// Appends to files. Other trees may use them once they are whole.
+    async fn write(&self, owner: u32, parts: Vec<(Copies, Bytes)>, is_whole: bool) -> Result<(), Refusal> {
+        let write = move || {
+            for (copies, data) in &parts {
+                copies.iter().try_for_each(|(file, copy)| append(&copy.path, file, data)).map_err(fault)?;
+            }
+            Ok(parts)
+        };
+        let written = blocking(write).await?;
+        if is_whole {
+            let copies = written.iter().flat_map(|(copies, _)| copies);
+            self.files.lock().extend(copies.map(|(file, copy)| ((owner, *file), Arc::downgrade(copy))));
+        }
+        Ok(())
+    }
+
+    /// Drops the trees that are over the limits, and those whose owner is gone. Blocks.
+    pub fn sweep(&self, is_gone: impl Fn(u32) -> bool) {
+        let size = |kept: &Kept| kept.tree.get().map_or(0, |tree| tree.entries);
+        let mut all: Vec<_> = self.trees.lock().iter().map(|(key, kept)| (kept.used_at, *key, size(kept))).collect();
+        all.sort_unstable();
+        let (mut count, mut entries) = (all.len(), all.iter().map(|each| each.2).sum::<u64>());
+        for (used_at, key, size) in all.iter().copied() {
+            let is_over = count > KEPT_TREES || entries > KEPT_ENTRIES || self.bytes() > KEPT_BYTES;
+            if (is_over || used_at.elapsed() > KEPT_FOR || is_gone(key.0)) && self.take_unused(&key).is_some() {
+                (count, entries) = (count - 1, entries - size);
+            }
+        }
+        if count < all.len() {
+            self.files.lock().retain(|_, file| file.strong_count() > 0);
+        }
+    }
+
+    fn take_unused(&self, key: &(u32, Digest)) -> Option<Kept> {
+        let mut trees = self.trees.lock();
+        let tree = &trees.get(key)?.tree;
+        let is_used = Arc::strong_count(tree) > 1 || tree.get().is_some_and(|tree| Arc::strong_count(tree) > 1);
+        if is_used { None } else { trees.remove(key) }
+    }
+}
+
+/// One content may be wanted with and without the executable bit.
+type Copies = Vec<(File, Arc<StagedFile>)>;
+
+fn append(path: &Path, file: &File, data: &[u8]) -> io::Result<()> {
+    let mut handle = fs::OpenOptions::new().create(true).append(true).open(path)?;
+    handle.write_all(data)?;
+    handle.set_permissions(fs::Permissions::from_mode(if file.is_executable { 0o755 } else { 0o644 }))?;
+    stand_in_user().map_or(Ok(()), |id| fchown(&handle, Some(id), Some(id)))
+}
+
+fn hand_over(path: &Path) -> io::Result<()> {
+    stand_in_user().map_or(Ok(()), |id| lchown(path, Some(id), Some(id)))
+}
+
+fn make_directory(path: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().mode(0o755).create(path).and_then(|()| hand_over(path))
+}
+
+/// Names are single segments and never repeat, so no path here leads through a symlink.
+fn lay_out(tree: &InputTree, staged: &StagedTree) -> io::Result<()> {
+    let mut waiting = vec![(staged.path.clone(), tree.root)];
+    while let Some((directory, digest)) = waiting.pop() {
+        make_directory(&directory)?;
+        for (name, node) in tree.directories.get(&digest).ok_or(ErrorKind::NotFound)? {
+            let path = directory.join(name);
+            match node {
+                Node::Directory(child) => waiting.push((path, *child)),
+                Node::Symlink(target) => symlink(target, &path).and_then(|()| hand_over(&path))?,
+                Node::File(file) => {
+                    let original = &staged.files.get(file).ok_or(ErrorKind::NotFound)?.path;
+                    match fs::hard_link(original, &path) {
+                        Err(error) if error.kind() == ErrorKind::TooManyLinks => {
+                            fs::copy(original, &path).and_then(|_| hand_over(&path))?;
+                        }
+                        linked => linked?,
+                    }
+                }
+            }
+        }
+    }
+    Ok(())
+}
