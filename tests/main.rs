@@ -3,7 +3,13 @@
 
 mod assets;
 mod bench;
+mod clients;
 mod execution;
+mod http_cache;
 mod operations;
+mod protocol;
+mod relay;
+mod storage;
 mod support;
+mod topology;
 mod wall;

@@ -4,7 +4,11 @@
 mod bazel;
 mod client;
 mod cluster;
+mod link;
+mod load;
+mod postgres;
 mod process;
+pub mod raw;
 mod tls;
 pub mod tools;
 
@@ -18,6 +22,9 @@ pub use self::{
     bazel::Bazel,
     client::{Client, http},
     cluster::{Cluster, cell, tenant},
+    link::Link,
+    load::Load,
+    postgres::Postgres,
     process::{Output, Process, free_port, run},
     tls::TestCa,
 };

@@ -7,11 +7,11 @@ use std::{
     process::Command,
 };
 
-use cellgate_net::{Dialer, tls::Identity};
+use cellgate_net::{Dialer, cluster::Snapshot, tls::Identity};
 use cellgate_proto::{
     CellId, Role,
     status::{Status, TenantStatus},
-    v1::Address,
+    v1::{Address, WatchRequest, cluster_service_client::ClusterServiceClient},
 };
 use rustix::process::Signal;
 use serde_json::Value;
@@ -258,6 +258,18 @@ impl Cluster {
     pub fn channel(&self, to: &str, identity: &str) -> Channel {
         let address = Address { host: "127.0.0.1".into(), port: self.ports[to].into(), plaintext: false };
         Dialer::to_member(&address, to.parse().unwrap_or(Role::Topology), &self.identity(identity), None).channel()
+    }
+
+    /// What topology sends to the holder of `identity`.
+    pub async fn snapshot_of(&self, identity: &str) -> Snapshot {
+        let mut updates = ClusterServiceClient::new(self.channel("topology", identity))
+            .watch(WatchRequest::default())
+            .await
+            .unwrap()
+            .into_inner();
+        let mut snapshot = Snapshot::default();
+        snapshot.apply(updates.message().await.unwrap().unwrap());
+        snapshot
     }
 
     /// What a router or a cell has written so far.

@@ -88,6 +88,10 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    pub fn wait(&mut self) {
+        self.child.wait().unwrap();
+    }
+
     pub async fn exit(&mut self) -> ExitStatus {
         eventually("a process exits", async || self.child.try_wait().unwrap()).await
     }
