@@ -46,6 +46,7 @@ async fn blobs_results_and_values_share_the_store_over_both_versions() {
         }
         assert_eq!(code(client.get_result(&action).await), Code::NotFound);
         assert_eq!(status(call("DELETE", &blob)).await, 405);
+        assert_eq!(status(call("PUT", "/spoke-bb/key").body(vec![0; 30 << 20])).await, 403);
     }
     cluster
         .audit_record("cell-1", json!({ "rpc": "HttpGetBlob", "instance_name": "spoke-bb", "result": "not_found" }))

@@ -1,11 +1,15 @@
 //! Real processes and real clients on loopback, in one binary so that it is linked once.
 #![allow(clippy::unwrap_used)]
 
+mod admission;
 mod assets;
 mod bench;
 mod clients;
 mod execution;
+mod federation;
 mod http_cache;
+mod identity;
+mod manual;
 mod operations;
 mod protocol;
 mod relay;

@@ -183,6 +183,8 @@ async fn each_entry_of_a_batch_has_its_own_status() {
             );
         }
     }
+    let crowded = BatchReadBlobsRequest { digests: vec![Default::default(); 1_100_000], ..request.clone() };
+    assert!(client.cas().batch_read_blobs(crowded).await.unwrap_err().message().contains("1000000 fields"));
     request.digests[3].size_bytes = 1 << 30;
     assert_eq!(code(client.cas().batch_read_blobs(request).await), Code::InvalidArgument);
 }

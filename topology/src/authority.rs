@@ -118,6 +118,7 @@ impl Authority {
             }
             let version = Version { number: state.shared.version.number + 1, ..state.shared.version.clone() };
             if self.database.commit(&version, &changes).await? {
+                changes.iter().for_each(crate::steward::note_takeover);
                 self.publish(state, Delta { version, changes: Some(changes) });
                 return Ok(answer);
             }

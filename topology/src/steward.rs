@@ -2,11 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use cellgate_proto::{sequence, time};
+use cellgate_proto::{CellId, sequence, time, v1::record::Kind};
 
 use crate::{
     authority::Authority,
     decide::{self, health::Memory},
+    state::Change,
 };
 
 const EVERY: Duration = Duration::from_millis(200);
@@ -14,7 +15,7 @@ const EVERY: Duration = Duration::from_millis(200);
 const LEAST_PAUSE: Duration = Duration::from_millis(10);
 
 pub async fn run(authority: Arc<Authority>) {
-    let (mut memory, mut was_up) = (Memory::default(), true);
+    let (mut memory, mut was_up, mut exported) = (Memory::default(), true, Vec::new());
     loop {
         let began = std::time::Instant::now();
         let round = async {
@@ -39,15 +40,36 @@ pub async fn run(authority: Arc<Authority>) {
             _ => {}
         }
         metrics::gauge!("cellgate_topology_database_up").set(u8::from(was_up));
-        export(&authority);
+        export(&authority, &mut exported);
         // In a very large cluster a round takes a while, and must leave time for calls.
         tokio::time::sleep(LEAST_PAUSE.max(began.elapsed()).min(EVERY)).await;
         let _ = tokio::time::timeout(EVERY, authority.news.notified()).await;
     }
 }
 
-fn export(authority: &Authority) {
+/// Of a change that this replica has committed.
+pub fn note_takeover(change: &Change) {
+    if let (Some(Kind::Tenant(old)), Some(Kind::Tenant(new))) = (&change.old, &change.new)
+        && let (from, to) = (old.placed().owner, new.placed().owner)
+        && from != to
+        && from != 0
+        && new.placed().failed_owner == from
+    {
+        tracing::warn!(tenant = new.name, "cell {to} takes over from cell {from}");
+        metrics::counter!("cellgate_topology_takeovers_total", "mode" => if new.has_sync_standby() { "sync" } else { "async" }).increment(1);
+    }
+}
+
+fn export(authority: &Authority, exported: &mut Vec<CellId>) {
     let state = authority.state();
+    // A series cannot be withdrawn, and the last value of a removed cell would keep its alerts firing.
+    for gone in std::mem::replace(exported, state.shared.cells.keys().copied().collect())
+        .iter()
+        .filter(|id| !state.shared.cells.contains_key(id))
+    {
+        metrics::gauge!("cellgate_topology_cell_up", "cell" => gone.to_string()).set(f64::NAN);
+        metrics::gauge!("cellgate_topology_sequence_saturation_ratio", "cell" => gone.to_string()).set(f64::NAN);
+    }
     for cell in state.shared.cells.values() {
         let label = [("cell", cell.id.to_string())];
         // An orphaned cell is down on purpose, which is no cause for an alert.

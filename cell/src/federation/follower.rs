@@ -39,6 +39,15 @@ impl Pace {
     }
 }
 
+/// Goes back to zero when following ends, or its last value would keep an alert firing.
+struct Lag(metrics::Gauge);
+
+impl Drop for Lag {
+    fn drop(&mut self) {
+        self.0.set(0);
+    }
+}
+
 /// `term` is zero for a move.
 pub async fn follow(session: Arc<Session>, peer: Peer, term: u64) {
     let mut last_fault = String::new();
@@ -64,7 +73,7 @@ async fn follow_once(session: &Session, peer: &Peer, term: u64) -> Result<(), Re
     let opened = peer.client().follow(peer.request(WatchStream::new(requests))).await;
     let mut notices = opened.map_err(|status| peer.fault(status))?.into_inner();
     let lag = (term != 0).then(|| {
-        metrics::gauge!("cellgate_cell_standby_lag_seconds", tenants::labels(session.cell.id, session.tenant()))
+        Lag(metrics::gauge!("cellgate_cell_standby_lag_seconds", tenants::labels(session.cell.id, session.tenant())))
     });
     let mut listed_bytes = 0;
     while let Some(notice) = notices.message().await.map_err(|status| peer.fault(status))? {
@@ -76,7 +85,7 @@ async fn follow_once(session: &Session, peer: &Peer, term: u64) -> Result<(), Re
         acknowledgements.send_modify(|request| {
             (request.acknowledged, request.listed) = (request.acknowledged.max(position), request.listed | listed)
         });
-        lag.iter().for_each(|lag| lag.set(time::now().saturating_sub(sent_at) as f64 / 1000.0));
+        lag.iter().for_each(|lag| lag.0.set(time::now().saturating_sub(sent_at) as f64 / 1000.0));
         note(session, |progress| match term {
             0 if listed => progress.copied.push(peer.id),
             0 => (progress.copied_bytes, progress.total_bytes) = (listed_bytes.min(total_bytes), total_bytes),

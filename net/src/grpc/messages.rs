@@ -34,6 +34,22 @@ pub async fn next_data(body: &mut Incoming) -> Result<Option<Bytes>, Refusal> {
     poll_fn(|cx| poll_data(body, Version::HTTP_2, cx)).await
 }
 
+/// A field of two bytes can decode to a hundred, so the size of a message alone does not bound its memory.
+pub fn check_field_count(mut message: &[u8]) -> Result<(), Refusal> {
+    const MOST_FIELDS: usize = 1_000_000;
+    if message.len() <= 2 * MOST_FIELDS {
+        return Ok(());
+    }
+    for _ in 0..MOST_FIELDS {
+        let (tag, wire_type) = prost::encoding::decode_key(&mut message)?;
+        prost::encoding::skip_field(wire_type, tag, &mut message, Default::default())?;
+        if message.is_empty() {
+            return Ok(());
+        }
+    }
+    Err(Refusal::invalid(format!("a message may have {MOST_FIELDS} fields at most")))
+}
+
 pub struct Messages {
     body: Incoming,
     unread: Bytes,
@@ -64,7 +80,9 @@ impl Messages {
         self.take(PREFIX_BYTES).await?.copy_to_slice(&mut prefix);
         let (compressed, length) = scan::read_prefix(prefix, self.gzip, self.max_bytes)?;
         let message = self.take(length).await?;
-        Ok(Some(M::decode(if compressed { self.inflate(&message)? } else { message })?))
+        let message = if compressed { self.inflate(&message)? } else { message };
+        check_field_count(&message)?;
+        Ok(Some(M::decode(message)?))
     }
 
     /// Whether there is more.

@@ -5,6 +5,7 @@ use std::{
 };
 
 use futures_util::FutureExt;
+use http_body_util::{Either as BodyOr, Empty};
 use hyper::service::service_fn;
 use hyper_util::{rt::TokioIo, server::conn::auto};
 use rustls::ServerConfig;
@@ -114,7 +115,12 @@ async fn speak_http<H: Handler>(
         .max_pending_accept_reset_streams(STREAMS as usize)
         .max_local_error_reset_streams(None)
         .auto_date_header(false);
-    let service = service_fn(|request| handler.clone().handle(request, connection.clone()).map(Ok::<_, Infallible>));
+    let service = service_fn(|request: http::Request<_>| {
+        // hyper drops the body of an answer to HEAD over HTTP/1.1 only.
+        let is_head = request.method() == http::Method::HEAD;
+        let fit = move |body| if is_head { BodyOr::Right(Empty::new()) } else { BodyOr::Left(body) };
+        handler.clone().handle(request, connection.clone()).map(move |response| Ok::<_, Infallible>(response.map(fit)))
+    });
     let io = Coalesced::new(stream);
     let mut http = pin!(builder.serve_connection(TokioIo::new(io.clone()), service));
     let mut draining = false;

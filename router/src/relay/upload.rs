@@ -34,6 +34,9 @@ const RESEND_PIECES: usize = 256;
 /// Sent without asking for room first, which spares small calls that step.
 const UNASKED_BYTES: usize = 32 * 1024;
 
+/// How long the rest of a refused request is read.
+const LINGER: Duration = Duration::from_secs(10);
+
 /// Holds a stream back while its tenant is over its rate of bytes.
 #[derive(Default)]
 pub struct Pacer(Option<Pin<Box<Sleep>>>);
@@ -58,7 +61,8 @@ impl Pacer {
 }
 
 pub struct Upload {
-    body: Incoming,
+    /// Taken only when this is dropped.
+    body: Option<Incoming>,
     version: Version,
     has_ended: bool,
     /// All that was read from the client, for as long as it is little enough to keep.
@@ -78,7 +82,7 @@ impl Upload {
     pub fn new(body: Incoming, version: Version) -> Self {
         Self {
             has_ended: body.is_end_stream(),
-            body,
+            body: Some(body),
             version,
             kept: Vec::new(),
             is_all_kept: true,
@@ -117,11 +121,9 @@ impl Upload {
     }
 
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
-        if self.has_ended {
-            return Poll::Ready(Ok(None));
-        }
-        let data = ready!(grpc::poll_data(&mut self.body, self.version, cx))?;
-        self.has_ended = data.is_none() || self.body.is_end_stream();
+        let Some(body) = self.body.as_mut().filter(|_| !self.has_ended) else { return Poll::Ready(Ok(None)) };
+        let data = ready!(grpc::poll_data(body, self.version, cx))?;
+        self.has_ended = data.is_none() || body.is_end_stream();
         self.read_bytes += data.as_ref().map_or(0, |data| data.len() as u64);
         Poll::Ready(self.check_limit().map(|()| data))
     }
@@ -210,6 +212,18 @@ impl Upload {
     pub fn forget_sent(&mut self) {
         self.kept.drain(..self.next_kept);
         (self.next_kept, self.is_all_kept) = (0, false);
+    }
+}
+
+impl Drop for Upload {
+    /// Over HTTP/1.1 a client that is still sending would see its connection reset, and never the reason.
+    fn drop(&mut self) {
+        if let Some(mut body) = self.body.take().filter(|_| !self.has_ended && self.version != Version::HTTP_2) {
+            let discard = async move {
+                while let Ok(Some(_)) = poll_fn(|cx| grpc::poll_data(&mut body, Version::HTTP_11, cx)).await {}
+            };
+            tokio::task::spawn_local(tokio::time::timeout(LINGER, discard));
+        }
     }
 }
 

@@ -148,7 +148,6 @@ impl<'a> Step<'a> {
             }
             // A synchronous standby that has not caught up would lose acknowledged writes.
             (Some(owner), Some(standby)) if owner.is_down() && (standby.caught_up || !self.wish.sync_standby) => {
-                tracing::warn!(tenant = self.tenant.name, "cell {} takes over from cell {old}", standby.cell);
                 self.make_owner(standby.cell);
                 let earlier = std::mem::replace(&mut self.placed.failed_owner, old);
                 self.add_source(earlier);

@@ -1,0 +1,66 @@
+//! A cell that keeps its content in S3.
+
+use std::process::Command;
+
+use tonic::Code;
+
+use super::{A, B};
+use crate::support::*;
+
+#[tokio::test]
+async fn a_cell_outgrows_its_disk_and_comes_back_warm_on_an_empty_one() {
+    let mut cluster = Cluster::new().await;
+    let (port, link_port) = (cluster.port("s3"), cluster.port("link"));
+    let mut command = Command::new(tools::installed("moto/bin/moto_server"));
+    command.args(["-H", "127.0.0.1", "-p", &port.to_string()]);
+    let mut s3 = Process::spawn(command, &cluster.scratch().join("s3.log"), 0);
+    s3.until_listening(port).await;
+    let (url, link) = (format!("http://127.0.0.1:{port}/cache"), Link::new(link_port, port).await);
+    http().put(&url).send().await.unwrap().error_for_status().unwrap();
+    let has = async |data: &[u8]| {
+        http()
+            .get(format!("{url}?list-type=2"))
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap()
+            .contains(&sha256(data).hash.hex())
+    };
+    let keys = [("AWS_ACCESS_KEY_ID", "test"), ("AWS_SECRET_ACCESS_KEY", "test"), ("NO_PROXY", "127.0.0.1")];
+    cluster.environment.extend(keys.map(|(name, value)| (name.into(), value.into())));
+    let store = "capacity_gib = 0.004\nobject_store = { url = \"s3://cache/one\", endpoint = \"http://127.0.0.1:@link@\", region = \"us-east-1\" }";
+    cluster.start_with(&[cell(1, store), tenant(A, ""), tenant(B, "cache_gib = 0.001")]).await;
+    let (a, b) = (cluster.client(A).await, cluster.client(B).await);
+
+    let content = |seed: u64| noise(seed, if seed.is_multiple_of(2) { 1 << 20 } else { 2000 });
+    for seed in 0..20 {
+        a.build(&seed.to_string(), &content(seed)).await.unwrap();
+    }
+    b.write(&content(100)).await.unwrap();
+    until("it is uploaded", async || has(&content(100)).await).await;
+    let kept = b.write(&content(102)).await.unwrap();
+    until("the budget holds in the bucket too", async || !has(&content(100)).await && has(&content(102)).await).await;
+    cluster
+        .until("the disk keeps to its capacity", |status| (1..=4_300_000).contains(&status.cells[0].stored_bytes))
+        .await;
+
+    cluster.kill("cell-1");
+    std::fs::remove_dir_all(cluster.dir().join("cell-1")).unwrap();
+    cluster.up("cell-1").await;
+    link.set_cut(true);
+    assert_eq!([code(a.read(&sha256(&content(0))).await), code(a.get_result("0").await)], [Code::Unavailable; 2]);
+    link.set_cut(false);
+    for seed in 0..20 {
+        a.get_result(&seed.to_string()).await.unwrap();
+        a.read(&sha256(&content(seed))).await.unwrap();
+    }
+    assert_eq!(code(a.read(&kept).await), Code::NotFound);
+
+    cluster.run(&["tenant", "purge", A]).await.ok();
+    for seed in 0..20 {
+        until("the purge reaches the bucket", async || !has(&content(seed)).await).await;
+    }
+    b.read(&kept).await.unwrap();
+}

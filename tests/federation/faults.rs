@@ -1,0 +1,149 @@
+//! Kills, freezes, cut links and edits in a seeded order, with every answer held against the record of earlier ones.
+//!
+//! `CELLGATE_FAULT_SEED` and `CELLGATE_FAULT_STEPS` choose another run, or a longer one.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use rustix::process::Signal;
+use tonic::Code;
+
+use super::{A, B};
+use crate::support::*;
+
+struct Dice(u64);
+
+impl Dice {
+    fn roll(&mut self, sides: u64) -> u64 {
+        self.0 += 1;
+        u64::from_le_bytes(noise(self.0, 8)[..].try_into().unwrap()) % sides
+    }
+}
+
+/// What one tenant has been told.
+#[derive(Default)]
+struct Record {
+    written: u64,
+    /// Seeds of blobs that were acknowledged or reported present.
+    promised: HashSet<u64>,
+}
+
+fn content(tenant: usize, seed: u64) -> bytes::Bytes {
+    noise((tenant as u64 + 1) << 40 | seed, if seed.is_multiple_of(9) { 200_000 } else { 500 })
+}
+
+/// One call. It may fail as unavailable, and must not lie.
+async fn step(client: &Client, tenant: usize, record: &Mutex<Record>, dice: &mut Dice) {
+    let (seed, was_promised) = {
+        let mut record = record.lock().unwrap();
+        let seed = if dice.roll(4) == 0 { record.written } else { dice.roll(record.written + 1) };
+        record.written = record.written.max(seed + 1);
+        (seed, record.promised.contains(&seed))
+    };
+    let (action, digest, foreign) =
+        (format!("{tenant} {seed}"), sha256(&content(tenant, seed)), sha256(&content(1 - tenant, seed)));
+    let is_present = match dice.roll(6) {
+        0 | 1 => client.build(&action, &content(tenant, seed)).await.map(|_| true),
+        2 => client.missing(&[digest]).await.map(|missing| missing == 0),
+        3 => client
+            .get_result(&action)
+            .await
+            .map(|result| result == Client::result_of(&[digest]) || panic!("a wrong result for {action}")),
+        4 => client.read(&digest).await.map(|_| false).inspect_err(|status| {
+            assert!(status.code() != Code::NotFound || !was_promised, "rule 5: {action} was promised")
+        }),
+        _ => client.read(&foreign).await.map(|_| panic!("rule 1: {} read the other tenant's blob", client.instance)),
+    };
+    match is_present {
+        Ok(true) => drop(record.lock().unwrap().promised.insert(seed)),
+        Ok(false) => {}
+        Err(status) => assert!([Code::NotFound, Code::Unavailable].contains(&status.code()), "{action}: {status}"),
+    }
+}
+
+#[tokio::test]
+async fn no_order_of_faults_breaches_the_wall_or_breaks_a_promise() {
+    let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
+    let (mut dice, steps) = (Dice(setting("CELLGATE_FAULT_SEED", 1) << 32), setting("CELLGATE_FAULT_STEPS", 8));
+    let config = |first: u64, second: u64| {
+        let mut parts: Vec<_> =
+            (1..=3).map(|id| format!("[[cells]]\nid = {id}\naddress = \"127.0.0.1:@to-cell-{id}@\"\n")).collect();
+        parts.extend([
+            tenant(A, &format!("cell = {first}\nstandby = 3\nstandby_mode = \"sync\"")),
+            tenant(B, &format!("cell = {second}")),
+        ]);
+        parts
+    };
+    let (mut cluster, mut links) = (Cluster::new().await, Vec::new());
+    for name in ["cell-1", "cell-2", "cell-3"] {
+        for (link, to) in [(format!("to-{name}"), name), (format!("from-{name}"), "topology")] {
+            let (from, to) = (cluster.port(&link), cluster.port(to));
+            links.push(Link::new(from, to).await);
+        }
+        cluster.set_arguments(
+            name,
+            &["--listen", &cluster.address(name), "--topology", &cluster.address(&format!("from-{name}"))],
+        );
+    }
+    cluster.start_with(&config(1, 1)).await;
+    let clients = [cluster.client(A).await, cluster.client(B).await];
+    let (records, mut workers) = ([(); 2].map(|()| Arc::<Mutex<Record>>::default()), tokio::task::JoinSet::new());
+    for worker in 0..6 {
+        let (client, record, mut dice) =
+            (clients[worker % 2].clone(), records[worker % 2].clone(), Dice(dice.roll(1 << 60)));
+        workers.spawn(async move {
+            for _ in 0..steps * 2000 {
+                step(&client, worker % 2, &record, &mut dice).await;
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        });
+    }
+
+    for _ in 0..steps {
+        let victim = ["cell-1", "cell-2", "cell-3", "topology"][dice.roll(4) as usize];
+        let (fault, link, lasts) =
+            (dice.roll(4), &links[dice.roll(6) as usize], Duration::from_millis(200 + dice.roll(4000)));
+        if fault == 3 || dice.roll(2) == 0 {
+            cluster.write_config(&config(1 + dice.roll(2), 1 + dice.roll(3)));
+        }
+        eprintln!(
+            "{} for {lasts:?}",
+            [format!("kill {victim}"), format!("freeze {victim}"), "cut a link".into(), "edit".into()][fault as usize]
+        );
+        match fault {
+            0 => cluster.kill(victim),
+            1 => cluster.process(victim).signal(Signal::STOP),
+            2 => link.set_cut(true),
+            _ => {}
+        }
+        // How long a fault lasts is part of the fault. Nothing is waited for here.
+        tokio::time::sleep(lasts).await;
+        match fault {
+            0 => cluster.up(victim).await,
+            1 => cluster.process(victim).signal(Signal::CONT),
+            _ => link.set_cut(false),
+        }
+        workers.try_join_next().transpose().unwrap();
+    }
+    cluster.until_applied().await;
+    cluster
+        .until("all is at rest", |status| {
+            status.cells.iter().all(|cell| cell.healthy) && status.tenants.iter().all(|tenant| !tenant.moving)
+        })
+        .await;
+    workers.try_join_next().transpose().unwrap();
+    workers.shutdown().await;
+    for (tenant, client) in clients.iter().enumerate() {
+        let promised = std::mem::take(&mut records[tenant].lock().unwrap().promised);
+        assert!(promised.len() > 10, "too few calls succeeded to show anything");
+        for seed in promised {
+            let read = eventually("a cell answers", async || {
+                Some(code(client.read(&sha256(&content(tenant, seed))).await)).filter(|code| *code != Code::Unavailable)
+            });
+            assert_eq!(read.await, Code::Ok, "rule 5: {tenant} {seed} was promised");
+        }
+    }
+}

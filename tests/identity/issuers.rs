@@ -1,0 +1,147 @@
+//! OpenID Connect tokens and client certificates.
+
+use std::sync::{Arc, Mutex};
+
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use cellgate_proto::{time, v1::Credentials};
+use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tonic::Code;
+
+use super::{A, B, probe};
+use crate::support::*;
+
+struct SigningKey(&'static str, EcdsaKeyPair);
+
+impl SigningKey {
+    fn new(id: &'static str) -> Self {
+        Self(id, EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap())
+    }
+
+    fn public(&self) -> Value {
+        let [x, y] = [1..33, 33..65].map(|part| URL_SAFE_NO_PAD.encode(&self.1.public_key().as_ref()[part]));
+        json!({ "kty": "EC", "crv": "P-256", "kid": self.0, "use": "sig", "x": x, "y": y })
+    }
+
+    fn sign(&self, claims: &Value) -> String {
+        token(&json!({ "alg": "ES256", "kid": self.0 }), claims, |text| {
+            self.1.sign(&aws_lc_rs::rand::SystemRandom::new(), text).unwrap().as_ref().into()
+        })
+    }
+}
+
+fn token(header: &Value, claims: &Value, sign: impl Fn(&[u8]) -> Vec<u8>) -> String {
+    let text = [header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    format!("{text}.{}", URL_SAFE_NO_PAD.encode(sign(text.as_bytes())))
+}
+
+async fn serve_issuer(listener: tokio::net::TcpListener, url: String, keys: Arc<Mutex<Value>>) {
+    while let Ok((mut socket, _)) = listener.accept().await {
+        let mut request = [0; 2048];
+        let length = socket.read(&mut request).await.unwrap();
+        let body = match request[..length].starts_with(b"GET /keys") {
+            true => json!({ "keys": *keys.lock().unwrap() }),
+            false => json!({ "issuer": url, "jwks_uri": format!("{url}/keys") }),
+        };
+        let _ = socket.write_all(format!("HTTP/1.1 200 OK\r\nconnection: close\r\n\r\n{body}").as_bytes()).await;
+    }
+}
+
+#[tokio::test]
+async fn an_issuers_tokens_are_pinned_follow_rotation_and_outlive_an_outage() {
+    let port = free_port();
+    let (url, old, new) = (format!("http://127.0.0.1:{port}"), SigningKey::new("old"), SigningKey::new("new"));
+    let keys = Arc::new(Mutex::new(json!([old.public()])));
+    let issuer = tokio::spawn(serve_issuer(
+        tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap(),
+        url.clone(),
+        keys.clone(),
+    ));
+    let rule = |claims: &str, rights: &str| {
+        format!(
+            "[[issuers.rules]]\nclaims = {{ repository = \"acme/*\"{claims} }}\ntenants = [\"{A}\"]\nrights = \"{rights}\"\n"
+        )
+    };
+    let trusted = format!("[[issuers]]\nurl = \"{url}\"\naudience = \"cache\"\nalgorithms = [\"ES256\"]\n");
+    let mut cluster = Cluster::start(&[
+        cell(1, ""),
+        tenant(A, ""),
+        tenant(B, ""),
+        trusted,
+        rule(", ref = \"refs/heads/main\"", "write"),
+        rule("", "read"),
+    ])
+    .await;
+    let claims = |changes: Value| {
+        let mut claims = json!({ "iss": url, "aud": "cache", "sub": "job", "exp": time::now() / 1000 + 600, "repository": "acme/app", "ref": "refs/heads/main" });
+        claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        claims
+    };
+    let connection = cluster.client_with(A, None);
+    let with = |token: String| connection.with_key(Some(&token));
+
+    let digest = with(old.sign(&claims(json!({})))).write(b"main").await.unwrap();
+    cluster.audit_record("cell-1", json!({ "rpc": "Write", "client_id": "job" })).await;
+    let pull_request = with(old.sign(&claims(json!({ "ref": "refs/pull/1/merge" }))));
+    assert_eq!(
+        [code(pull_request.read(&digest).await), code(pull_request.write(b"x").await)],
+        [Code::Ok, Code::PermissionDenied]
+    );
+    assert_eq!(probe(&with(old.sign(&claims(json!({ "repository": "evil/acme/app" }))))).await, Code::PermissionDenied);
+    for scopes in [json!({ "scope": "openid tenant:bb" }), json!({ "scp": ["instance:bb"] })] {
+        assert_eq!(probe(&with(old.sign(&claims(scopes))).on(B)).await, Code::Ok);
+    }
+
+    let sound = claims(json!({}));
+    let public_key_as_secret = aws_lc_rs::hmac::Key::new(aws_lc_rs::hmac::HMAC_SHA256, old.1.public_key().as_ref());
+    for (token, why) in [
+        (old.sign(&claims(json!({ "exp": time::now() / 1000 - 1 }))), "expired"),
+        (old.sign(&claims(json!({ "nbf": time::now() / 1000 + 300 }))), "not valid yet"),
+        (old.sign(&claims(json!({ "aud": "other" }))), "audience"),
+        (old.sign(&claims(json!({ "iss": format!("{url}/other") }))), "issuer is not trusted"),
+        (old.sign(&claims(json!({ "iss": "cellgate" }))), "not valid"),
+        (token(&json!({ "alg": "none", "kid": "old" }), &sound, |_| Vec::new()), ""),
+        (
+            token(&json!({ "alg": "HS256", "kid": "old" }), &sound, |text| {
+                aws_lc_rs::hmac::sign(&public_key_as_secret, text).as_ref().into()
+            }),
+            "signed with ES256",
+        ),
+        (SigningKey::new("old").sign(&sound), "signature"),
+        (new.sign(&sound), "no key of that id"),
+    ] {
+        let refusal = with(token).missing(&[]).await.unwrap_err();
+        assert!(refusal.code() == Code::Unauthenticated && refusal.message().contains(why), "{why}: {refusal}");
+    }
+
+    *keys.lock().unwrap() = json!([new.public()]);
+    assert_eq!(probe(&with(new.sign(&sound))).await, Code::Ok);
+    assert_eq!(probe(&with(old.sign(&sound))).await, Code::Unauthenticated);
+    issuer.abort();
+    cluster.kill("router");
+    cluster.up("router").await;
+    assert_eq!(probe(&cluster.client_with(A, Some(&new.sign(&sound)))).await, Code::Ok);
+}
+
+#[tokio::test]
+async fn a_client_certificate_stands_for_an_account() {
+    let mut cluster = Cluster::new().await;
+    let (ca, other_ca) = (TestCa::new(cluster.scratch(), "public"), TestCa::new(cluster.scratch(), "other"));
+    ca.secure(&mut cluster, "router");
+    let entry = format!(
+        "[[client_certificates]]\nsubject = \"builder\"\naccount = \"farm\"\ntenants = [\"{A}\"]\nrights = \"write\"\n"
+    );
+    cluster.start_with(&[cell(1, ""), tenant(A, ""), entry]).await;
+    let client = |(certificate, key): (String, String)| {
+        Client::with_tls(
+            &cluster.address("router"),
+            &Credentials { ca_pem: ca.pem(), identity_pem: certificate + &key, ..Default::default() },
+            A,
+        )
+    };
+    client(ca.issue("builder")).write(b"x").await.unwrap();
+    cluster.audit_record("cell-1", json!({ "rpc": "Write", "client_id": "farm" })).await;
+    assert_eq!(probe(&client(ca.issue("stranger"))).await, Code::Unauthenticated);
+    assert_ne!(probe(&client(other_ca.issue("builder"))).await, Code::Ok);
+}

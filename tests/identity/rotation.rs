@@ -1,0 +1,66 @@
+//! Secrets and certificates change under load.
+
+use cellgate_net::Dialer;
+use cellgate_proto::{
+    time,
+    v1::{Credentials, WatchRequest, cluster_service_client::ClusterServiceClient},
+};
+use tonic::Code;
+
+use super::{A, probe};
+use crate::support::*;
+
+#[tokio::test]
+async fn rotating_everything_under_load_fails_no_call() {
+    let mut cluster = Cluster::new().await;
+    let ca = TestCa::new(cluster.scratch(), "public");
+    ca.secure(&mut cluster, "router");
+    for name in ["topology", "router", "cell-1"] {
+        cluster.run(&["cert", "issue", name, "--valid-for", "16s"]).await.ok();
+    }
+    let first_expiry = cluster.identity("cell-1").certificate().expires_at;
+    cluster.start_with(&[cell(1, ""), tenant(A, "")]).await;
+    let (key, address) = (cluster.key(A).await, cluster.address("router"));
+    let trusting = |ca: &TestCa| Credentials { ca_pem: ca.pem(), ..Default::default() };
+    let client = Client::with_tls(&address, &trusting(&ca), A).with_key(Some(&key));
+    let mut load = Load::start(&client).await;
+
+    for _ in 0..2 {
+        cluster.run(&["rotate"]).await.ok();
+        load.goes_on().await;
+    }
+    assert_eq!(cluster.snapshot_of("cell-1").await.secrets.active, 3);
+    let next_ca = TestCa::new(cluster.scratch(), "next");
+    next_ca.secure(&mut cluster, "router");
+    let dialer =
+        Dialer::to_outsider(&cellgate_config::parse_address(&address, 0).unwrap(), Some(&trusting(&next_ca))).unwrap();
+    until("the new public certificate is served", async || dialer.connect().await.is_ok()).await;
+
+    until("the first internal certificates have expired", async || time::now() > first_expiry + 1000).await;
+    // A second router and a command make new connections, which only renewed certificates allow.
+    cluster.up("router-2").await;
+    Client::new(&cluster.address("router-2"), A, Some(&cluster.key(A).await)).get_result("load 0 0").await.unwrap();
+    load.finish(&client).await;
+}
+
+#[tokio::test]
+async fn a_stolen_identity_is_revoked_and_a_new_one_works() {
+    let mut cluster = Cluster::start(&[cell(1, ""), tenant(A, "")]).await;
+    let (client, mut thief) =
+        (cluster.client(A).await, ClusterServiceClient::new(cluster.channel("topology", "cell-1")));
+    let mut stolen = thief.watch(WatchRequest::default()).await.unwrap().into_inner();
+    stolen.message().await.unwrap();
+    assert_eq!(probe(&client).await, Code::Ok);
+
+    cluster.run(&["cert", "revoke", "cell-1"]).await.ok();
+    assert_eq!(
+        [code(stolen.message().await), code(thief.watch(WatchRequest::default()).await)],
+        [Code::PermissionDenied; 2]
+    );
+    until("routers hang up on it", async || probe(&client).await == Code::Unavailable).await;
+    cluster.kill("cell-1");
+    assert!(cluster.run(&["cell", "--id", "1", "--ops-listen", "127.0.0.1:0"]).await.failure().contains("was revoked"));
+    cluster.run(&["cert", "issue", "cell-1"]).await.ok();
+    cluster.up("cell-1").await;
+    until("the new identity serves", async || probe(&client).await == Code::Ok).await;
+}
