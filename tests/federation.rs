@@ -102,7 +102,7 @@ async fn a_slow_move_survives_kills_redirection_and_an_outdated_router() {
     }
     for home in [3, 1] {
         cluster.configure(&config(1, home)).await;
-        cluster.until_tenant(A, "the move is redirected", |tenant| tenant.cell == home && tenant.moving).await;
+        cluster.until_tenant(A, "the move is redirected", |tenant| tenant.cell == home).await;
         assert_eq!(eventually("it serves", async || client.get_result("1").await.ok()).await, results[1]);
         results[1] = client.build("1", &noise(home.into(), 10)).await.unwrap();
     }

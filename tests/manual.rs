@@ -59,7 +59,10 @@ fn every_link_leads_somewhere() {
 async fn every_command_and_flag_in_an_example_exists() {
     let mut count = 0;
     for (path, page) in pages() {
-        let lines = blocks(&page, "sh").into_iter().flat_map(str::lines).map(|line| line.split(" #").next().unwrap());
+        let lines = blocks(&page, "sh")
+            .into_iter()
+            .flat_map(str::lines)
+            .map(|line| line.split(" #").next().unwrap().split("$(").next().unwrap());
         for line in lines
             .filter_map(|line| line.strip_prefix("cellgate ").or_else(|| line.strip_prefix("cargo run --release -- ")))
         {

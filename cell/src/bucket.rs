@@ -37,7 +37,7 @@ pub fn connect(settings: &v1::ObjectStore) -> anyhow::Result<Box<dyn Bucket>> {
         .with_allow_http(settings.endpoint.starts_with("http://"))
         .with_connect_timeout(Duration::from_secs(2))
         .with_timeout_disabled()
-        .with_read_timeout(Duration::from_secs(30));
+        .with_read_timeout(Duration::from_secs(20));
     let mut builder =
         AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry).with_client_options(client);
     if !settings.endpoint.is_empty() {

@@ -26,7 +26,11 @@ pub fn read(file: &Path, text: &str) -> Result<Config, Problems> {
         let offset = error.span().map_or(0, |span| span.start);
         // One slip makes several errors on its line.
         if std::mem::replace(&mut faulty_line, report.line(offset)) != report.line(offset) {
-            report.add(offset, error.message());
+            let line = text.lines().nth(faulty_line - 1).unwrap_or("");
+            let pasted =
+                "; this line has a no-break space or curly quotes, as copying from a page leaves them: type them again";
+            let hint = if line.contains(['\u{a0}', '“', '”', '‘', '’']) { pasted } else { "" };
+            report.add(offset, format!("{}{hint}", error.message()));
         }
     }
     report.finish(file)?;

@@ -43,6 +43,7 @@ fn refuses_what_would_do_harm_or_nothing() {
         (tenant("cell = 1\nstandby = 1"), "another cell"),
         (tenant("standby_mode = \"sync\""), "needs the key standby"),
         (tenant("fetch_allow = [\"file:///etc\"]"), "https://"),
+        ("region\u{a0}= \"eu\"".into(), "no-break space"),
         ("credential_file = \"x\"".into(), "needs external = true"),
         ("session_prefix = \"cell1\"".into(), "must not end in a digit"),
         (format!("{external}{}[[tenants]]\nname = \"spoke-bb\"\ncell = 9", tenant("cell = 9")), "isolates_instances"),

@@ -50,7 +50,9 @@ async fn a_cell_outgrows_its_disk_and_comes_back_warm_on_an_empty_one() {
     std::fs::remove_dir_all(cluster.dir().join("cell-1")).unwrap();
     cluster.up("cell-1").await;
     link.set_cut(true);
-    assert_eq!([code(a.read(&sha256(&content(0))).await), code(a.get_result("0").await)], [Code::Unavailable; 2]);
+    let cold = sha256(&content(0));
+    let (blob, result) = tokio::join!(a.read(&cold), a.get_result("0"));
+    assert_eq!([code(blob), code(result)], [Code::Unavailable; 2]);
     link.set_cut(false);
     for seed in 0..20 {
         a.get_result(&seed.to_string()).await.unwrap();

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use cellgate_net::cluster::Snapshot;
 use cellgate_proto::{
-    CellId, Refusal, TenantName,
+    CellId, Refusal, TenantName, time,
     v1::{Grant, Tenant, TenantProgress},
 };
 use cellgate_store::Touch;
@@ -15,6 +15,9 @@ use super::{follower, peer::Peer};
 use crate::{Cell, session::Session, tenants};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+
+/// Reads that began before a move have this long to open what they found, before the old cell frees it.
+const GRACE: time::Millis = 2 * time::SECOND;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Job {
@@ -88,7 +91,7 @@ fn reset_progress(cell: &Cell, federated: &[(&TenantName, &Arc<Tenant>)]) {
 /// The steps that need no task of their own.
 fn look_at(cell: &Cell, name: &TenantName, record: &Tenant) {
     let placed = record.placed();
-    let is_former = placed.formers.iter().any(|former| former.cell == cell.id);
+    let is_former = placed.formers.iter().any(|former| former.cell == cell.id && time::now() > former.since + GRACE);
     if is_former && cell.store.usage(name).entries > 0 {
         cell.store.release(name);
     }

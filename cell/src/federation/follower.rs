@@ -86,6 +86,10 @@ async fn follow_once(session: &Session, peer: &Peer, term: u64) -> Result<(), Re
             (request.acknowledged, request.listed) = (request.acknowledged.max(position), request.listed | listed)
         });
         lag.iter().for_each(|lag| lag.0.set(time::now().saturating_sub(sent_at) as f64 / 1000.0));
+        if listed && term == 0 {
+            // Once the old cell is let go, a takeover must find what was copied from it.
+            super::await_standby(session, Some(0)).await?;
+        }
         note(session, |progress| match term {
             0 if listed => progress.copied.push(peer.id),
             0 => (progress.copied_bytes, progress.total_bytes) = (listed_bytes.min(total_bytes), total_bytes),

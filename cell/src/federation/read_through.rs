@@ -6,7 +6,7 @@ use std::{
 };
 
 use cellgate_net::cluster::Snapshot;
-use cellgate_proto::{Digest, Refusal, v1::Tenant};
+use cellgate_proto::{CellId, Digest, Refusal, v1::Tenant};
 use cellgate_store::{Found, Key, Kind, Touch};
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
@@ -22,16 +22,16 @@ use crate::{
 
 /// How long a replica trusts the owner's word, and so how stale a replaced result can be.
 const TRUSTED_FOR: Duration = Duration::from_secs(5);
-/// How long a call waits for a peer that is restarting, or that topology has yet to declare down.
 const RETRY_EVERY: Duration = Duration::from_millis(100);
 const MOST_RENEWALS: usize = 100_000;
 
 type Slot = (u32, Key);
 type Outcome = Result<(), Refusal>;
+type Waiter = watch::Receiver<Option<Outcome>>;
 
 pub struct Fills {
     /// So that many waiters share one fetch.
-    running: Mutex<HashMap<Slot, watch::Receiver<Option<Outcome>>>>,
+    running: Mutex<HashMap<(CellId, Slot), Waiter>>,
     /// When the owner last said that it has an entry.
     confirmed: quick_cache::sync::Cache<Slot, Instant>,
 }
@@ -227,13 +227,13 @@ impl ReadThrough {
 /// Fetches what nobody else is fetching, and waits for all of it. A fetch goes on if its first caller leaves.
 async fn fill(cache: &Cache, peer: &Peer, wants: &[Want], touch: Touch, is_replica: bool) -> Outcome {
     let session = &cache.session;
-    let (space, fills) = (session.store.space_number() ^ peer.id.rotate_left(16), &session.cell.federation.fills);
+    let (space, fills) = (session.store.space_number(), &session.cell.federation.fills);
     let (done, own_outcome) = watch::channel(None);
-    let (mut own, mut outcomes) = (Vec::new(), Vec::<watch::Receiver<_>>::new());
+    let (mut own, mut outcomes) = (Vec::new(), Vec::<Waiter>::new());
     {
         let mut running = fills.running.lock();
         for want in wants {
-            let outcome = running.entry((space, want.key)).or_insert_with(|| {
+            let outcome = running.entry((peer.id, (space, want.key))).or_insert_with(|| {
                 own.push(*want);
                 own_outcome.clone()
             });
@@ -247,7 +247,7 @@ async fn fill(cache: &Cache, peer: &Peer, wants: &[Want], touch: Touch, is_repli
         session.cell.runtime.spawn(async move {
             let outcome = fetch(&cache, &peer, &own, touch, is_replica).await;
             let mut running = cache.session.cell.federation.fills.running.lock();
-            own.iter().for_each(|want| drop(running.remove(&(space, want.key))));
+            own.iter().for_each(|want| drop(running.remove(&(peer.id, (space, want.key)))));
             done.send_replace(Some(outcome));
         });
     }
