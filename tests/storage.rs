@@ -91,7 +91,7 @@ async fn equal_content_takes_disk_once_unseen_and_goes_with_its_last_holder() {
     assert_eq!(code(first.read(&digest).await), Code::NotFound);
     second.read(&digest).await.unwrap();
     cluster.run(&["tenant", "purge", NOISY]).await.ok();
-    assert_eq!(files_under(&cas), [Path::new(""); 0]);
+    assert_eq!(files_under(&cas), Vec::<PathBuf>::new());
     first.write(b"a purged tenant goes on").await.unwrap();
 }
 
@@ -131,7 +131,10 @@ async fn many_kills_under_writes_and_eviction_lose_nothing_and_leak_nothing() {
         cluster.run(&["tenant", "purge", name]).await.ok();
     }
     cluster.stop("cell-1").await;
-    assert_eq!([files_under(&data_dir.join("cas")), files_under(&data_dir.join("tmp"))].concat(), [Path::new(""); 0]);
+    assert_eq!(
+        [files_under(&data_dir.join("cas")), files_under(&data_dir.join("tmp"))].concat(),
+        Vec::<PathBuf>::new()
+    );
     assert!(
         cluster.run(&["fsck", data_dir.to_str().unwrap()]).await.ok().starts_with("1 entries, 1 contents"),
         "only the probe is left"
