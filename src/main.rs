@@ -70,6 +70,7 @@ fn start_logging(format: LogFormat, level: Level) {
 }
 
 fn main() -> ExitCode {
+    cellgate_exec::supervise_if_asked();
     let cli = Cli::from_arg_matches(&command_line().get_matches()).unwrap_or_else(|error| error.exit());
     start_logging(cli.log_format, cli.log_level);
     // Calls are served by threads of their own. This runtime has only the work beside them.
