@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use cellgate_net::{Body, audit, grpc, trace};
-use cellgate_proto::{Hash, Outcome, Refusal, Rpc, access, time, token};
+use cellgate_proto::{Hash, Outcome, Refusal, Rpc, access, reapi::ToolDetails, time, token};
 use futures_util::{Stream, StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response};
 use http_body::Frame;
@@ -89,6 +89,11 @@ impl Call {
         let mut target = target.unwrap_or_default();
         target.truncate(target.floor_char_boundary(512));
         target
+    }
+
+    /// The client's name and version, if it says.
+    pub fn tool(&self) -> Option<ToolDetails> {
+        self.metadata.as_ref().and_then(grpc::request_metadata)?.tool_details
     }
 
     /// A refusal as the client should see it.

@@ -103,7 +103,12 @@ impl Args {
         };
         let (code, who) = trade(&self.credential, &self.endpoint, Some(&key), None).await?;
         ensure!(code != 400, "the key covers several tenants: name one with --tenant");
-        Ok(who["tenant"].as_str().unwrap_or_default().into())
+        who["tenant"].as_str().map(Into::into).ok_or_else(|| {
+            anyhow!(
+                "{} does not say whose key this is (HTTP {code}): check the key, or name the tenant with --tenant",
+                self.endpoint
+            )
+        })
     }
 }
 

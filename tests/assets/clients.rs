@@ -111,14 +111,17 @@ async fn bazel_fetches_a_file_and_again_without_its_origin() {
     let workspace = bazel.workspace().join("WORKSPACE");
     let text = fs::read_to_string(&workspace).unwrap();
     let text = text.replace("http://127.0.0.1:41999/asset.txt", &origin.url("/asset.txt"));
-    fs::write(&workspace, &text).unwrap();
+    let unchecked =
+        format!("http_file(name = 'unchecked', urls = ['{}'])\n", origin.url("/a").replace("http:", "https:"));
+    fs::write(&workspace, text + &unchecked).unwrap();
     let router = format!("grpc://{}", cluster.address("router"));
     let mut flags = Bazel::flags(&router, ALPHA, &client.key);
     flags.extend([format!("--experimental_remote_downloader={router}"), "--repository_cache=".into()]);
     let build = async || bazel.run(&["build", "//fetch:copy"], &flags).await;
 
-    // The origin lacks the file, which must not pass for an empty one.
-    build().await.failure();
+    // A file that cannot be had must not pass for an empty one, though this Bazel reads no response's status.
+    let log = bazel.run(&["build", "@unchecked//file"], &flags).await.failure();
+    assert!(log.contains("fetch_allow"), "{log}");
     origin.file("/asset.txt", "asset\n");
     build().await.ok();
     let requests = origin.requests();

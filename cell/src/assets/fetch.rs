@@ -6,6 +6,7 @@ use cellgate_origin::{Checksum, shown};
 use cellgate_proto::{
     Digest, DigestFunction, Refusal,
     asset::{FetchBlobRequest, FetchBlobResponse, FetchDirectoryRequest, FetchDirectoryResponse, Qualifier},
+    reapi::ToolDetails,
 };
 use cellgate_store::{Key, Touch};
 
@@ -88,6 +89,7 @@ async fn fetch(call: &mut Call, is_directory: bool, request: FetchBlobRequest) -
                 ..empty
             })
         }
+        Err(Failure::Origin { refusal, .. }) if call.tool().is_some_and(|tool| ignores_status(&tool)) => Err(refusal),
         Err(Failure::Origin { uri, refusal }) => {
             call.entries_outcome = refusal.code.into();
             call.extra.push(("origin_failure", refusal.message.to_string()));
@@ -95,6 +97,12 @@ async fn fetch(call: &mut Call, is_directory: bool, request: FetchBlobRequest) -
         }
         Err(Failure::Call(refusal)) => Err(refusal),
     }
+}
+
+/// Bazel before 8.2 takes a response that reports a failure for an empty file. A build from source has no version.
+fn ignores_status(tool: &ToolDetails) -> bool {
+    let numbers = tool.tool_version.split(['.', '-']).map_while(|part| part.parse::<u32>().ok());
+    tool.tool_name == "bazel" && numbers.lt([8, 2])
 }
 
 /// What the tenant holds already.
@@ -136,4 +144,14 @@ pub async fn by_checksum(
     let form = Form { is_directory: false, function };
     let noted = index::find(cache, form, &[checksum_uri(checksum)], &Qualifiers::new(), 0).await?;
     noted.filter(|record| record.is_download).map(|record| record.content()).transpose()
+}
+
+#[cfg(test)]
+#[test]
+fn only_old_bazel_ignores_the_status() {
+    let ignores = |name: &str, version: &str| {
+        ignores_status(&ToolDetails { tool_name: name.into(), tool_version: version.into() })
+    };
+    assert!(ignores("bazel", "4.2.3- (@non-git)") && ignores("bazel", "8.1.1") && ignores("bazel", ""));
+    assert!(!ignores("bazel", "8.2.0") && !ignores("bazel", "10.0.0-pre.1") && !ignores("buildbox", "1.4"));
 }
