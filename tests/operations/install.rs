@@ -25,7 +25,8 @@ async fn the_archive_runs_by_itself_and_has_completions_and_manual_pages() {
     );
     succeeds(tools::program("zsh"), &["-n", &format!("{prefix}/share/zsh/site-functions/_cellgate")]).await;
     let page = format!("{prefix}/share/man/man1/cellgate-key-create.1");
-    assert!(succeeds(tools::program("mandoc"), &["-W", "error", &page]).await.contains("Print a new key"));
+    let page = succeeds(tools::program("mandoc"), &["-T", "html", "-W", "error", &page]).await;
+    assert!(page.contains("Print a new key") && page.contains("CELLGATE_ACCOUNT"), "{page}");
     assert!(scratch.path().join("share/doc/cellgate/deploy/systemd/cellgate-router.service").exists());
 
     // With no PATH, it can lean on no other program.

@@ -95,8 +95,11 @@ async fn chromium_shows_the_cluster_and_its_faults_on_any_screen() {
         })
         .await;
 
-    browser.post("/url", page.clone()).await;
-    assert!(browser.text("#summary").await.starts_with("All is well."));
+    until("all is well", async || {
+        browser.post("/url", page.clone()).await;
+        browser.text("#summary").await.starts_with("All is well.")
+    })
+    .await;
     assert_eq!(browser.text("#tenants tbody tr + tr").await, "spoke-elders 1 75% 2.0 MiB of 256.0 MiB 0 1");
     assert!(browser.text("#cells tbody tr").await.contains(" up us-east 1 2.0 MiB of "));
     assert!(browser.text("#routers tbody").await.contains("1.0×"));
