@@ -25,6 +25,7 @@ tests:
       - {series: 'cellgate_router_queue_skew{instance="a"}', values: 1x9 8x90}
       - {series: 'cellgate_cell_broken_promises_total{tenant="spoke-ab", cause="eviction"}', values: 0x59 3x40}
       - {series: 'cellgate_cell_standby_lag_seconds{tenant="spoke-ab"}', values: 1x9 400x90}
+      - {series: 'cellgate_execution_pool_ready{cell="1", pool="linux"}', values: 1x9 0x90}
     promql_expr_test:
       # Not even pending.
       - {expr: ALERTS, eval_time: 9m, exp_samples: []}
@@ -89,6 +90,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, cell: "1"}
             exp_annotations: {summary: "Cell 1 cannot write to its object store"}
+      - alertname: CellgatePoolNotReady
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, cell: "1", pool: linux}
+            exp_annotations: {summary: "Cell 1 cannot run actions in the pool linux"}
       - alertname: CellgateSequenceSaturated
         eval_time: 80m
         exp_alerts:

@@ -62,6 +62,11 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "Cell {{ $labels.cell }} cannot write to its object store"}
+      - alert: CellgatePoolNotReady
+        expr: cellgate_execution_pool_ready == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Cell {{ $labels.cell }} cannot run actions in the pool {{ $labels.pool }}"}
       - alert: CellgateSequenceSaturated
         expr: max by (cell) (cellgate_topology_sequence_saturation_ratio) > 0.8
         for: 10m
