@@ -1,1 +1,10 @@
-//! execution
+//! Remote execution, through a router.
+
+mod actions;
+mod bazel;
+mod executor;
+mod lifecycle;
+mod pools;
+mod rig;
+mod sandbox;
+mod streams;
