@@ -1,1 +1,32 @@
 //! A load generator for any REAPI cache.
+//!
+//! It checks every answer, and is built to be cheap, since it often shares a machine with what it measures: bare
+//! HTTP/2 on one thread, and content that is derived from a number instead of being kept.
+
+mod client;
+mod connection;
+mod content;
+mod drive;
+mod latencies;
+mod workload;
+
+pub use self::{
+    client::Client,
+    connection::{Connection, Endpoint},
+    content::{Blob, Content},
+    drive::{Pace, Report, drive, for_each},
+    workload::{Prepared, Workload},
+};
+
+/// Runs `work` on a thread and a runtime of its own, as the types of this crate need.
+pub async fn on_own_thread<T: Send + 'static>(
+    work: impl AsyncFnOnce() -> anyhow::Result<T> + Send + 'static,
+) -> anyhow::Result<T> {
+    let (sender, outcome) = tokio::sync::oneshot::channel();
+    let run = move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
+        runtime.block_on(work())
+    };
+    std::thread::Builder::new().name("load".into()).spawn(move || drop(sender.send(run())))?;
+    outcome.await?
+}

@@ -66,6 +66,7 @@ pub async fn publish_usage(cell: Arc<Cell>, topology: TopologyClient) {
         // A restored database holds old figures.
         let is_restored = std::mem::replace(&mut lineage, snapshot.version.lineage.clone()) != snapshot.version.lineage;
         sent.retain(|name, _| !is_restored && snapshot.tenants.contains_key(name));
+        let began = Instant::now();
         export_cell(&cell);
         let measured = snapshot.tenants.iter().map(|(name, record)| (name.clone(), measure(&cell, name, record)));
         let mut changed: Vec<_> =
@@ -74,6 +75,8 @@ pub async fn publish_usage(cell: Arc<Cell>, topology: TopologyClient) {
             (*usage == TenantUsage::default() && !sent.contains_key(name), sent.get(name).map(|(_, at)| *at))
         });
         changed.truncate(PER_ROUND);
+        // With thousands of tenants a round takes a while, and should not take more than a fiftieth of a core.
+        let pause = (began.elapsed() * 50).clamp(REPORT_EVERY, 10 * REPORT_EVERY);
         let sends: Vec<_> =
             changed.into_iter().map(|(name, usage)| send(topology.clone(), cell.id, name, usage)).collect();
         let mut sends = stream::iter(sends).buffer_unordered(4);
@@ -81,7 +84,7 @@ pub async fn publish_usage(cell: Arc<Cell>, topology: TopologyClient) {
             sent.insert(name, (usage, Instant::now()));
         }
         drop(sends);
-        tokio::time::sleep(REPORT_EVERY).await;
+        tokio::time::sleep(pause).await;
     }
 }
 

@@ -7,10 +7,10 @@ use std::{
     path::PathBuf,
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU64, Ordering::Relaxed},
     },
     thread::Thread,
-    time::{Duration, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use cellgate_proto::{
@@ -25,6 +25,7 @@ use crate::{Key, Result, Shared, Touch, key::Slot, space::Space};
 
 /// An account that was silent this long is warmed again.
 const PAUSE: Millis = 10 * MINUTE;
+const COUNT_EVERY: Duration = Duration::from_secs(1);
 const SAVE_EVERY: Millis = MINUTE;
 /// Keys noted for one account in a second; beyond that, the rest of the second is not counted.
 const NOTED_PER_ROUND: usize = 32_768;
@@ -37,7 +38,6 @@ pub(crate) struct AccountUse {
     space: Arc<Space>,
     file_name: String,
     active_at: AtomicU64,
-    wants_warming: AtomicBool,
     noted: Mutex<Vec<Key>>,
     /// With when they began.
     counts: Mutex<(HashMap<Key, u16>, Millis)>,
@@ -46,6 +46,7 @@ pub(crate) struct AccountUse {
 #[derive(Default)]
 pub(crate) struct HotKeys {
     accounts: Mutex<HashMap<(u32, AccountName), Arc<AccountUse>>>,
+    to_warm: Mutex<Vec<Arc<AccountUse>>>,
     thread: OnceLock<Thread>,
 }
 
@@ -55,7 +56,6 @@ impl HotKeys {
             space: space.clone(),
             file_name: DigestFunction::Sha256.digest(name.as_str().as_bytes()).hash.hex(),
             active_at: 0.into(),
-            wants_warming: false.into(),
             noted: Mutex::default(),
             counts: Mutex::default(),
         };
@@ -63,10 +63,10 @@ impl HotKeys {
     }
 
     /// All that the request path does.
-    pub fn note(&self, account: &AccountUse, keys: &[Key]) {
+    pub fn note(&self, account: &Arc<AccountUse>, keys: &[Key]) {
         let now = time::now();
         if now > account.active_at.swap(now, Relaxed) + PAUSE {
-            account.wants_warming.store(true, Relaxed);
+            self.to_warm.lock().push(account.clone());
             self.thread.get().inspect(|thread| thread.unpark());
         }
         let mut noted = account.noted.lock();
@@ -140,13 +140,20 @@ fn files_by_age(folder: PathBuf) -> Vec<(Duration, PathBuf)> {
 pub(crate) fn run(shared: &Shared) {
     let hot_keys = &shared.hot_keys;
     hot_keys.thread.get_or_init(std::thread::current);
-    let (mut unsaved, mut tidied_at) = (0, 0);
+    let (mut unsaved, mut tidied_at, mut next_count) = (0, 0, Instant::now());
     loop {
         let (is_closing, now) = (shared.closing.load(Relaxed), time::now());
-        let accounts: Vec<_> = hot_keys.accounts.lock().values().cloned().collect();
-        for account in accounts.iter().filter(|account| account.wants_warming.swap(false, Relaxed)) {
+        let to_warm = std::mem::take(&mut *hot_keys.to_warm.lock());
+        for account in to_warm {
             account.warm(shared, now).unwrap_or_else(|error| tracing::debug!("hot keys were not loaded: {error}"));
         }
+        // Each account that begins work wakes this thread, which must not cost a look at all the others.
+        if let Some(wait) = next_count.checked_duration_since(Instant::now()).filter(|_| !is_closing) {
+            std::thread::park_timeout(wait);
+            continue;
+        }
+        next_count = Instant::now() + COUNT_EVERY;
+        let accounts: Vec<_> = hot_keys.accounts.lock().values().cloned().collect();
         let must_save = is_closing || unsaved > UNSAVED;
         unsaved = accounts.into_iter().map(|account| account.count_noted(shared, must_save, now)).sum();
         if is_closing {
@@ -167,6 +174,5 @@ pub(crate) fn run(shared: &Shared) {
                 .filter(|(age, _)| *age > Duration::from_millis(tally::DAYS as u64 * DAY))
                 .for_each(|(_, path)| drop(fs::remove_file(path)));
         }
-        std::thread::park_timeout(Duration::from_secs(1));
     }
 }

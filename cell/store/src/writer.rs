@@ -143,7 +143,7 @@ impl Writer {
             while let Some(next) = op {
                 match next {
                     Op::Close => return self.close(),
-                    Op::Tend => next_upkeep = Instant::now(),
+                    Op::Tend => (next_upkeep, self.upkeep.next_visit) = (Instant::now(), None),
                     next => self.apply(next),
                 }
                 op = if self.draft.len() < COMMIT_CHANGES { queue.try_recv().ok() } else { None };

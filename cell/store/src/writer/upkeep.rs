@@ -1,6 +1,6 @@
 //! What the writer does between writes, a bounded step at a time.
 
-use std::{sync::Arc, thread::JoinHandle};
+use std::{sync::Arc, thread::JoinHandle, time::Instant};
 
 use cellgate_proto::{
     MIB,
@@ -9,7 +9,7 @@ use cellgate_proto::{
 };
 use foldhash::HashMap;
 
-use super::{COMMIT_CHANGES, Writer};
+use super::{COMMIT_CHANGES, TICK, Writer};
 use crate::{
     Error, Key, Result,
     index::{Index, Note},
@@ -27,6 +27,8 @@ pub struct Upkeep {
     /// Bytes that removals have left dead in the index since it was last compacted.
     pub freed_in_index: u64,
     pub is_unsynced: bool,
+    /// Until then no tenant's budget or lifetime is looked at.
+    pub next_visit: Option<Instant>,
     /// The tick of the last spare content that left the disk.
     pub last_spare: u64,
     synced_at: Millis,
@@ -72,15 +74,26 @@ impl Writer {
         self.upkeep.largest = None;
         let step = self.watch_disk().and_then(|()| {
             let mut has_more = self.save_use()? | self.clear_dropped()? | self.fit_capacity(0)?;
-            let mut may_sweep = SWEEP_STEP;
-            for space in self.shared.spaces.live() {
-                has_more |= self.fit_budget(&space, 0)?;
-                may_sweep -= self.sweep(&space, may_sweep)?;
-            }
+            has_more |= self.visit_spaces()?;
             self.commit()?;
             self.sync_and_compact().map(|()| has_more)
         });
         step.unwrap_or(false)
+    }
+
+    /// Says whether a tenant is still over its budget. Steps can follow each other within milliseconds, which with
+    /// thousands of tenants is too often to look at them all.
+    fn visit_spaces(&mut self) -> Result<bool> {
+        if self.upkeep.next_visit.is_some_and(|due| Instant::now() < due) {
+            return Ok(false);
+        }
+        let (due, mut has_more, mut may_sweep) = (Instant::now() + TICK, false, SWEEP_STEP);
+        for space in self.shared.spaces.live() {
+            has_more |= self.fit_budget(&space, 0)?;
+            may_sweep -= self.sweep(&space, may_sweep)?;
+        }
+        self.upkeep.next_visit = (!has_more).then_some(due);
+        Ok(has_more)
     }
 
     fn watch_disk(&mut self) -> Result<()> {

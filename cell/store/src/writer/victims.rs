@@ -54,13 +54,15 @@ pub struct Victims {
     lowest: BTreeSet<(Rank, Key)>,
     /// No entry of the sample that ranks below this is missing from `lowest`.
     horizon: Option<Rank>,
+    /// How many `lowest` may hold.
+    room: usize,
     sampled_at: Millis,
     cursor: Option<Key>,
 }
 
 impl Victims {
     pub fn new(policy: EvictionPolicy) -> Self {
-        Self { policy, lowest: BTreeSet::new(), horizon: None, sampled_at: 0, cursor: None }
+        Self { policy, lowest: BTreeSet::new(), horizon: None, room: KEPT, sampled_at: 0, cursor: None }
     }
 
     /// Keeps the sample right as entries are written and used.
@@ -71,9 +73,13 @@ impl Victims {
     pub fn keep(&mut self, rank: Rank, key: Key) {
         if Some(rank) <= self.horizon {
             self.lowest.insert((rank, key));
-            if self.lowest.len() > KEPT {
-                self.horizon = self.lowest.pop_last().map(|(rank, _)| rank);
-            }
+            self.trim();
+        }
+    }
+
+    fn trim(&mut self) {
+        while self.lowest.len() > self.room {
+            self.horizon = self.lowest.pop_last().map(|(rank, _)| rank);
         }
     }
 
@@ -87,9 +93,10 @@ impl Victims {
     }
 
     /// Reads on past one run while it has found too few unprotected entries, so those go first wherever they are.
+    /// If that takes it through the whole tenant, it keeps a sixteenth of that, so an eviction still costs the same.
     pub fn refill(&mut self, index: &Index, recent: &Recent, space: u32, now: Millis) -> Result<()> {
         (self.lowest, self.horizon, self.sampled_at) = (BTreeSet::new(), Some(Rank::HIGHEST), now);
-        let start = self.cursor;
+        let (start, mut unprotected) = (self.cursor, 0);
         let is_before_start =
             move |item: &Result<(Key, Entry)>| item.as_ref().map_or(true, |(key, _)| Some(*key) <= start);
         let round = index.scan(space, start).chain(index.scan(space, None).take_while(is_before_start));
@@ -97,9 +104,14 @@ impl Victims {
             let (key, mut entry) = item?;
             let slot = Slot { space, key };
             recent.shard(&slot).latest_use(&slot).add_to(&mut entry);
-            self.keep(Rank::of(&key, &entry, self.policy, now), key);
-            self.cursor = Some(key);
-            if count >= RUN && self.horizon.is_some_and(|horizon| !horizon.is_protected) {
+            let rank = Rank::of(&key, &entry, self.policy, now);
+            unprotected += usize::from(!rank.is_protected);
+            (self.room, self.cursor) = (KEPT.max(count / 16), Some(key));
+            self.keep(rank, key);
+            if count >= RUN && unprotected > KEPT {
+                // The protected ones go back out: the rest of the tenant may hold others that go before them.
+                self.room = KEPT;
+                self.trim();
                 break;
             }
         }

@@ -1,1 +1,0 @@
-//! The comparisons behind docs/performance.md.

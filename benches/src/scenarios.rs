@@ -1,0 +1,43 @@
+//! One module for each section of docs/performance.md.
+
+mod blobs;
+mod cache;
+mod fairness;
+mod growth;
+mod router;
+mod store;
+mod topology;
+
+use crate::{Bench, report::Section};
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum Scenario {
+    /// The router beside Envoy, HAProxy and nginx
+    Router,
+    /// Router and cell beside other caches
+    Cache,
+    /// More tenants, connections and cells
+    Growth,
+    /// A store of 1 and of 10 million entries, which the first run fills and keeps
+    Store,
+    /// A huge blob, a stalled reader, and a small edit of a large file
+    Blobs,
+    /// 1,000 cells and 100,000 tenants
+    Topology,
+    /// Nine quiet tenants beside a flood
+    Fairness,
+}
+
+impl Scenario {
+    pub async fn run(self, bench: &Bench) -> anyhow::Result<Section> {
+        match self {
+            Self::Router => router::run(bench).await,
+            Self::Cache => cache::run(bench).await,
+            Self::Growth => growth::run(bench).await,
+            Self::Store => store::run(bench).await,
+            Self::Blobs => blobs::run(bench).await,
+            Self::Topology => topology::run(bench).await,
+            Self::Fairness => fairness::run(bench).await,
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! What a call costs as tenants, connections and cells grow, and what an idle router holds.
+
+use cellgate_load::{Client, Pace, Prepared, for_each};
+
+use crate::{
+    Bench,
+    backend::Backend,
+    cluster::{Cluster, Link, Whole, connect, endpoint, public_certificate, tenant, tenants, until_served},
+    compare::{Contender, interleave},
+    report::{Section, at_most},
+    stand_ins,
+};
+
+const MANY: usize = 10_000;
+const FEW_CONNECTIONS: usize = 10;
+const CELLS: usize = 100;
+/// The most that one key covers.
+const TENANTS_PER_KEY: usize = 1000;
+const IN_FLIGHT: usize = 256;
+
+async fn compare(bench: &Bench, pair: [&Contender; 2], prepared: &Prepared) -> anyhow::Result<Vec<String>> {
+    let rounds = interleave(bench, pair, prepared, Pace::flat_out(bench.trial(), IN_FLIGHT)).await?;
+    let (few, many) = (rounds[0].cpu(), rounds[1].cpu());
+    let label = format!("{}, then {}", pair[0].name, pair[1].name);
+    Ok(vec![label, few.to_string(), many.to_string(), at_most(many.median / few.median, 1.2)])
+}
+
+pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
+    let (prepared, mut rows, mut memory) = (Prepared::action_hits(&bench.content, 1), Vec::new(), Vec::new());
+    rows.push(more_tenants(bench, &prepared).await?);
+
+    let backend = Backend::start(CELLS)?;
+    prepared.upload(&connect(&endpoint(backend.ports[0], None)?, 1, "", "none").await?[0]).await?;
+    let mut clusters = Vec::new();
+    for cells in [1, CELLS] {
+        let settings = tenants(CELLS, |number| format!("cell = {}", number % cells + 1));
+        let (name, ports) = (format!("cells-{cells}"), &backend.ports[..cells]);
+        let cluster = Cluster::start(bench, &name, ports, Link::Plaintext, &settings).await?;
+        let (stand_ins, key) = (stand_ins::start(&cluster, cells as u32).await?, cluster.key(0..CELLS).await?);
+        clusters.push((cluster, key, stand_ins));
+    }
+    let (mut routers, mut pair) = (Vec::new(), Vec::new());
+    for ((cluster, key, _), name) in clusters.iter().zip(["router: 1 cell", "100"]) {
+        let router = cluster.router(None).await?;
+        let connection = router.endpoint.connect().await?;
+        let client = |number| Client::new(&connection, &tenant(number), Some(key));
+        let clients = (0..CELLS).map(client).collect::<anyhow::Result<Vec<_>>>()?;
+        for_each(&clients, 8, until_served).await?;
+        pair.push(Contender { name: name.into(), clients, meters: vec![router.process.meter()] });
+        routers.push(router);
+    }
+    rows.push(compare(bench, [&pair[0], &pair[1]], &prepared).await?);
+    drop(routers);
+    clusters.truncate(1);
+
+    let (cluster, key, _) = &clusters[0];
+    let certificate = public_certificate(&bench.scratch)?;
+    for (certificate, kind) in [(None, "plaintext"), (Some(certificate.as_path()), "TLS")] {
+        let router = cluster.router(certificate).await?;
+        let (meter, mut clients) = (router.process.meter(), Vec::new());
+        let idle = meter.resident_mib()?;
+        // Each makes a call before more are opened, since connections without a credential are limited.
+        while clients.len() < MANY {
+            let more = connect(&router.endpoint, 100, &tenant(0), key).await?;
+            for_each(&more, 16, async |client| prepared.call(client, 0).await.map(drop)).await?;
+            clients.extend(more);
+        }
+        let each = (meter.resident_mib()? - idle) * 1024.0 / MANY as f64;
+        memory.push(vec![kind.into(), at_most(idle, 30.0), at_most(each, 64.0)]);
+        if certificate.is_some() {
+            continue;
+        }
+        let contender = |name: &str, clients: &[Client], meter| Contender {
+            name: name.into(),
+            clients: clients.into(),
+            meters: vec![meter],
+        };
+        let few = contender("router: 10 connections take the calls", &clients[..FEW_CONNECTIONS], meter);
+        rows.push(compare(bench, [&few, &contender("10,000", &clients, meter)], &prepared).await?);
+    }
+
+    let mut section = Section::default();
+    section.table(&["CPU µs a call", "few", "many", "many ÷ few"], rows);
+    section.table(&["router memory", "idle, MiB", "each idle connection, KiB"], memory);
+    Ok(section)
+}
+
+async fn more_tenants(bench: &Bench, prepared: &Prepared) -> anyhow::Result<Vec<String>> {
+    let (mut wholes, mut pair) = (Vec::new(), Vec::new());
+    for (count, name) in [(1, "router and cell: 1 tenant"), (MANY, "10,000")] {
+        let settings = tenants(count, |_| "cache_gib = 1".into());
+        let whole = Whole::start(bench, &format!("tenants-{count}"), Link::MutualTls, 1, &settings).await?;
+        let (connection, mut clients) = (whole.router.endpoint.connect().await?, Vec::new());
+        for numbers in (0..count).collect::<Vec<_>>().chunks(TENANTS_PER_KEY) {
+            let key = whole.cluster.key(numbers.iter().copied()).await?;
+            for number in numbers {
+                clients.push(Client::new(&connection, &tenant(*number), Some(&key))?);
+            }
+        }
+        for_each(&clients, 64, async |client| prepared.upload(client).await).await?;
+        // So that no timed call is its tenant's first.
+        for_each(&clients, 64, async |client| prepared.call(client, 0).await.map(drop)).await?;
+        let meters = vec![whole.router.process.meter(), whole.cell.meter()];
+        pair.push(Contender { name: name.into(), clients, meters });
+        wholes.push(whole);
+    }
+    compare(bench, [&pair[0], &pair[1]], prepared).await
+}
