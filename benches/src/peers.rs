@@ -66,6 +66,14 @@ impl Named {
         Self { name: "buildbox-casd".into(), command: command.into() }
     }
 
+    pub fn casd_as_executor() -> Self {
+        let mut casd = Self::casd();
+        casd.command += r#" --jobs 2 --buildbox-run "$(command -v buildbox-run)""#;
+        casd.command
+            .extend(["/usr", "/bin", "/lib", "/lib64"].map(|at| format!(" --runner-arg=--bind-mount={at}:{at}")));
+        casd
+    }
+
     pub async fn start(&self, bench: &Bench) -> anyhow::Result<(Process, u16)> {
         let (folder, port) = (bench.folder(&format!("peer-{}", self.name))?, free_port()?);
         let mut command = Command::new("sh");

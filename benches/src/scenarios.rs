@@ -2,6 +2,7 @@
 
 mod blobs;
 mod cache;
+mod execution;
 mod fairness;
 mod growth;
 mod router;
@@ -26,6 +27,8 @@ pub enum Scenario {
     Topology,
     /// Nine quiet tenants beside a flood
     Fairness,
+    /// The built-in pool beside buildbox-casd
+    Execution,
 }
 
 impl Scenario {
@@ -38,6 +41,7 @@ impl Scenario {
             Self::Blobs => blobs::run(bench).await,
             Self::Topology => topology::run(bench).await,
             Self::Fairness => fairness::run(bench).await,
+            Self::Execution => execution::run(bench).await,
         }
     }
 }

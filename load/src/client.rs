@@ -68,7 +68,7 @@ impl Client {
         &self.instance
     }
 
-    async fn ask(&self, rpc: Rpc, request: &impl Message) -> anyhow::Result<Answer> {
+    pub async fn ask(&self, rpc: Rpc, request: &impl Message) -> anyhow::Result<Answer> {
         let mut exchange = self.connection.begin(rpc, self.authorization.as_ref()).await?;
         exchange.send(grpc::frame(request), true).await;
         exchange.answer().await

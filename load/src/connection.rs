@@ -122,7 +122,7 @@ fn status_in(headers: &HeaderMap) -> Result<bool, Refusal> {
     }
 }
 
-pub(crate) struct Answer {
+pub struct Answer {
     body: RecvStream,
     unread: Bytes,
     has_ended: bool,

@@ -12,7 +12,7 @@ mod workload;
 
 pub use self::{
     client::Client,
-    connection::{Connection, Endpoint},
+    connection::{Answer, Connection, Endpoint},
     content::{Blob, Content},
     drive::{Pace, Report, drive, for_each},
     workload::{Prepared, Workload},
