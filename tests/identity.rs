@@ -226,7 +226,8 @@ async fn the_helper_bazelrc_and_doctor_set_a_client_up() {
     assert!(time::parse(answer["expires"].as_str().unwrap()).unwrap() < time::now() + 14 * time::MINUTE);
     assert_eq!(helper("https://example.com/archive.zip"), json!({ "headers": {} }));
 
-    let block = cluster.run(&["bazelrc", "--tenant", A, "--endpoint", &plain, "--key", "k", "--as-config"]).await.ok();
+    let block =
+        cluster.run(&["bazelrc", "--tenant", A, "--endpoint", &plain, "--with-key", "k", "--as-config"]).await.ok();
     let flags = [
         format!("--remote_cache={plain}"),
         format!("--remote_instance_name={A}"),

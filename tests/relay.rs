@@ -1,7 +1,11 @@
 //! How the router carries streams.
 
 use cellgate_net::grpc::frame;
-use cellgate_proto::{Rpc, google::bytestream::ReadRequest, reapi::FindMissingBlobsRequest};
+use cellgate_proto::{
+    Rpc,
+    google::bytestream::{QueryWriteStatusRequest, ReadRequest},
+    reapi::FindMissingBlobsRequest,
+};
 use serde_json::json;
 use tonic::{Code, codec::CompressionEncoding};
 use tonic_health::pb::{HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient};
@@ -55,6 +59,16 @@ async fn early_answers_deadlines_cancellation_and_idle_streams() {
         assert_eq!(raw::status(response).await, Code::DeadlineExceeded);
         cluster.audit_record("cell-1", json!({ "digests": [sha256(&data).hash.to_string()], "result": "error" })).await;
     }
+    let (_response, mut sending) = begin_write(&noise(4, 100), &[]).await;
+    let query = QueryWriteStatusRequest { resource_name: client.write_name(&sha256(&noise(4, 100)), false) };
+    // Behind the first piece on both hops, so once it is answered the cell has that piece.
+    let (response, _still_open) = begin_write(&stored, &[]).await;
+    assert_eq!(raw::status(response).await, Code::Ok);
+    sending.send_reset(h2::Reason::CANCEL);
+    until("the cancelled upload can be resumed", async || {
+        client.streams().query_write_status(query.clone()).await.unwrap().into_inner().committed_size == 10
+    })
+    .await;
     let reasons: Vec<_> =
         cluster.audit("router").iter().filter_map(|record| record["reason"].as_str().map(String::from)).collect();
     assert!(reasons[0].contains("deadline"), "{reasons:?}");
@@ -76,4 +90,19 @@ async fn a_stalled_reader_holds_little_memory_and_nobody_up() {
     assert_eq!(received as u64, digest.size);
     let memory = ["router", "cell-1"].map(|name| cluster.process(name).memory_mib());
     assert!(memory[0] < 64 && memory[1] < 140, "{memory:?}");
+}
+
+#[tokio::test]
+async fn headers_that_http_2_would_refuse_never_reach_a_cell() {
+    let cluster = Cluster::start(&[cell(1, ""), tenant(A, "")]).await;
+    let key = cluster.key(A).await;
+    let post = |name: &str, value: &str| {
+        let request = http().post(cluster.url(Rpc::FindMissingBlobs.grpc_path().unwrap())).bearer_auth(&key);
+        let message = frame(&FindMissingBlobsRequest { instance_name: A.into(), ..Default::default() });
+        request.header("content-type", "application/grpc").header(name, value).body(message).send()
+    };
+    post("te", "gzip").await.unwrap();
+    cluster.audit_record("cell-1", json!({ "rpc": "FindMissingBlobs", "result": "ok" })).await;
+    let huge = post("traceparent", &"x".repeat(100_000)).await.unwrap();
+    assert_eq!(cellgate_net::grpc::code(huge.headers()), Some(Code::InvalidArgument));
 }

@@ -1,5 +1,4 @@
 //! What tests are written with.
-#![allow(dead_code)]
 
 mod bazel;
 mod client;
@@ -17,7 +16,6 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use cellgate_proto::{Digest, DigestFunction};
 
-#[allow(unused_imports)]
 pub use self::{
     bazel::Bazel,
     client::{Client, http},

@@ -84,6 +84,7 @@ impl Dispatch {
         if !session.snapshot.revocations.is_empty()
             && connection.certificate.as_ref().is_some_and(|peer| session.snapshot.voids(peer))
         {
+            connection.dismiss();
             return Err(Refusal::unavailable("the certificate of the router or cell that sent this call was revoked"));
         }
         connection.trust();

@@ -28,7 +28,7 @@ use tokio::{
     sync::{mpsc, oneshot},
 };
 
-pub use self::connection::Connection;
+pub use self::connection::{Connection, HEADER_BYTES};
 use self::roster::Roster;
 use crate::{
     BoxError,

@@ -22,6 +22,8 @@ pub struct Status {
 #[serde(default)]
 pub struct ConfigStatus {
     pub valid: bool,
+    /// The file of the replica that answered is valid, but another replica's is in force.
+    pub set_aside: bool,
     /// Why the file as it stands is not in force.
     pub error: Option<String>,
     /// The SHA-256 of the file that is in force.

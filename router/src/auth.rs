@@ -84,6 +84,11 @@ impl Caller {
         self.proof == Proof::None
     }
 
+    /// Anyone can have a public issuer sign a token, so a valid one that covers nothing earns no trust.
+    pub fn is_stranger(&self) -> bool {
+        self.coverage.is_empty()
+    }
+
     pub fn rights_on(&self, tenant: &str) -> Rights {
         self.coverage.iter().filter(|(name, _)| name == tenant).fold(Rights::NONE, |all, (_, rights)| all.or(*rights))
     }

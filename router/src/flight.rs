@@ -52,6 +52,14 @@ enum Subject {
 }
 
 impl Subject {
+    fn credential(&self) -> Option<&Credential> {
+        match self {
+            Self::Unknown => None,
+            Self::Refused { credential, .. } => credential.as_deref(),
+            Self::Routed(route) => Some(&route.credential),
+        }
+    }
+
     fn tenant(&self) -> Option<&TenantName> {
         match self {
             Self::Refused { instance: audit::Instance::Tenant(tenant), .. } => Some(tenant),
@@ -219,16 +227,20 @@ impl Flight {
             return Some(Refusal::deadline("the call's deadline has passed"));
         }
         let idle = LOOK_EVERY * self.idle.replace(self.idle.get() + 1) as u32;
-        let Subject::Routed(route) = &*self.subject.borrow() else {
+        let subject = self.subject.borrow();
+        // The call that revokes a token is made with that token.
+        let is_revoked = subject.credential().is_some_and(|credential| snapshot.is_revoked(&credential.ids));
+        if is_revoked && self.rpc() != Some(Rpc::HttpAuth) {
+            return Some(Refusal::unauthenticated("this credential was revoked"));
+        }
+        let Subject::Routed(route) = &*subject else {
             let is_late =
                 age.as_secs() >= limits.first_message_secs && self.deadline.get().is_none_or(|_| self.rpc().is_some());
             return is_late.then(|| {
                 Refusal::deadline("the request was too slow to name its instance (limits.first_message_secs)")
             });
         };
-        if snapshot.is_revoked(&route.credential.ids) {
-            Some(Refusal::unauthenticated("this credential was revoked"))
-        } else if snapshot.tenants.get(&route.tenant).is_none_or(|record| record.state_at(now) == State::Disabled) {
+        if snapshot.tenants.get(&route.tenant).is_none_or(|record| record.state_at(now) == State::Disabled) {
             Some(Refusal::denied(format!("instance \"{}\" is disabled", route.tenant)))
         } else {
             let is_idle = idle.as_secs() >= limits.idle_secs && !self.rpc().is_some_and(Rpc::may_stay_silent);

@@ -77,7 +77,7 @@ fn is_passed_on(name: &HeaderName, rpc: Rpc, target: &Target) -> bool {
         return [CONTENT_LENGTH, RANGE, CONTENT_RANGE, CONTENT_ENCODING].contains(name) || name == "traceparent";
     }
     // The router keeps the deadline itself. Its changing value would only push useful headers out of the table.
-    matches!(*name, CONTENT_TYPE | TE)
+    *name == CONTENT_TYPE
         || *name == grpc::REQUEST_METADATA
         || matches!(name.as_str(), "grpc-encoding" | "traceparent")
         || (target.cell.external.is_some() && *name == grpc::TIMEOUT)
@@ -108,6 +108,10 @@ async fn exchange(
     let mut request = target.request(call.head.method.clone(), call.head.uri.path_and_query().cloned());
     for (name, value) in call.head.headers.iter().filter(|(name, _)| is_passed_on(name, call.rpc, target)) {
         request.headers_mut().insert(name.clone(), value.clone());
+    }
+    if call.rpc.is_grpc() {
+        // Never the client's: HTTP/2 refuses any other value, which would count as the cell's fault.
+        request.headers_mut().insert(TE, HeaderValue::from_static("trailers"));
     }
     if let Some(span) = &flight.span {
         span.pass_on(request.headers_mut());

@@ -135,10 +135,16 @@ impl Reporter {
 }
 
 /// A router without calls for a suspect cell would have no say on it, and a failing cell could never recover.
+/// Nor would anybody notice the death of an external cell that is only imported from.
 pub async fn keep_probing(router: Arc<Router>) {
     loop {
         tokio::time::sleep(REPORT_EVERY).await;
-        let failing: Vec<_> = router.snapshots.load().cells.values().filter(|cell| cell.suspect).cloned().collect();
+        let snapshot = router.snapshots.load();
+        let is_imported =
+            |id| snapshot.tenants.values().any(|tenant| tenant.placed().sources.iter().any(|source| source.cell == id));
+        let is_unwatched =
+            |cell: &&Arc<cellgate_proto::v1::Cell>| cell.suspect || (cell.external.is_some() && is_imported(cell.id));
+        let failing: Vec<_> = snapshot.cells.values().filter(is_unwatched).cloned().collect();
         let router = &router;
         let probes = failing.into_iter().map(|cell| async move {
             if let Ok(dialer) = relay::dialer(router, &cell) {

@@ -8,14 +8,14 @@ use cellgate_net::{
     Body,
     cluster::Snapshot,
     grpc, reply,
-    server::{Connection, Handler},
+    server::{Connection, HEADER_BYTES, Handler},
 };
 use cellgate_proto::{
     MIB, Refusal, Rpc,
     http_route::{HttpRoute, TENANT_HEADER},
     time,
 };
-use http::{Request, Response, header::CONTENT_LENGTH, request::Parts};
+use http::{Request, Response, StatusCode, Version, header::CONTENT_LENGTH, request::Parts};
 use hyper::body::Incoming;
 
 use crate::{
@@ -79,7 +79,7 @@ impl Worker {
 
     pub async fn authenticate(&self, head: &Parts, client: &Client) -> Result<Rc<Caller>, Refusal> {
         let caller = self.verdicts().authenticate(&self.router, &head.headers, client.certificate.as_ref()).await?;
-        if !caller.is_anonymous() {
+        if !caller.is_stranger() {
             client.trust();
         }
         Ok(caller)
@@ -105,6 +105,7 @@ impl Worker {
         body: Incoming,
         client: &Client,
     ) -> Result<Response<Body>, Refusal> {
+        check_size(head)?;
         let mut caller = self.authenticate(head, client).await;
         let verdicts = self.verdicts();
         let (limits, mut upload) = (&verdicts.snapshot.limits, Upload::new(body, head.version));
@@ -116,7 +117,7 @@ impl Worker {
                 (rpc, instance, false)
             }
             Some(rpc) => {
-                let is_known = caller.as_ref().is_ok_and(|caller| !caller.is_anonymous());
+                let is_known = caller.as_ref().is_ok_and(|caller| !caller.is_stranger());
                 (
                     rpc,
                     first_message::find_instance(&self.router.held, rpc, head, &mut upload, is_known, limits).await?,
@@ -147,6 +148,19 @@ impl Worker {
         relay::relay(self, flight, relay::Call { rpc, head, client, instance: &instance, begun_on }, route, upload)
             .await
     }
+}
+
+/// HTTP/2 keeps this limit itself. Far larger headers would make a cell hang up on every call of the connection.
+fn check_size(head: &Parts) -> Result<(), Refusal> {
+    let size = || {
+        let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+        target + head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>()
+    };
+    if head.version == Version::HTTP_2 || size() <= HEADER_BYTES as usize {
+        return Ok(());
+    }
+    let refusal = Refusal::invalid("the URL and the headers may have 32 KiB together");
+    Err(refusal.over_http(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE))
 }
 
 /// The call, its instance name, and whether it is one of `/api/v1`.

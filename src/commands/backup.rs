@@ -19,7 +19,8 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    files::write_private(&args.file, &backup(&args.folder.get(), &args.folder.config(), args.database).await?)?;
-    eprintln!("Wrote {}. Keep it as secret as the cluster folder.", args.file.display());
+    let backup = backup(&args.folder.get(), &args.folder.config(), args.database).await?;
+    files::write_private(&args.file, &backup.archive)?;
+    eprintln!("Wrote {} from {}. Keep it as secret as the cluster folder.", args.file.display(), backup.source);
     Ok(())
 }

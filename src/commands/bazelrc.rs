@@ -16,7 +16,8 @@ pub struct Args {
     #[arg(long, value_name = "URL", default_value = "grpc://127.0.0.1:8980")]
     endpoint: Endpoint,
     /// Put this key in the lines. Without it they name the credential helper, which needs Bazel 6 or later
-    #[arg(long)]
+    // Not --key, whose variable the helper's users have set: the key would land in a file that gets committed.
+    #[arg(long = "with-key", value_name = "KEY")]
     key: Option<String>,
     /// For a key that may not upload results
     #[arg(long)]
@@ -76,8 +77,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             quoted(&std::env::current_exe()?.to_string_lossy())
         ));
         eprintln!(
-            "The helper needs these in Bazel's environment: CELLGATE_ENDPOINT={} and CELLGATE_KEY or CELLGATE_KEY_FILE",
-            args.endpoint
+            "The helper needs these in Bazel's environment: CELLGATE_ENDPOINT={}{} and CELLGATE_KEY or CELLGATE_KEY_FILE",
+            args.endpoint,
+            if args.tls_ca.is_some() { ", CELLGATE_TLS_CA" } else { "" }
         );
     }
     more.extend(args.read_only.then(|| "--noremote_upload_local_results".into()));

@@ -74,6 +74,7 @@ fn tenant_row(tenant: &TenantStatus) -> [String; 8] {
 
 fn print(status: &Status) -> anyhow::Result<()> {
     match &status.config.error {
+        None if status.config.set_aside => output::line("another replica's config.toml is in force, not this one's\n")?,
         None => output::line("config.toml is in force\n")?,
         Some(error) => output::line(format!("config.toml is NOT in force; the last valid one stays:\n{error}\n"))?,
     }

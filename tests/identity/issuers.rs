@@ -4,7 +4,10 @@ use std::sync::{Arc, Mutex};
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use cellgate_proto::{time, v1::Credentials};
+use cellgate_proto::{
+    time,
+    v1::{Credentials, ListRequest, catalog_service_client::CatalogServiceClient},
+};
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tonic::Code;
@@ -88,7 +91,10 @@ async fn an_issuers_tokens_are_pinned_follow_rotation_and_outlive_an_outage() {
         [code(pull_request.read(&digest).await), code(pull_request.write(b"x").await)],
         [Code::Ok, Code::PermissionDenied]
     );
-    assert_eq!(probe(&with(old.sign(&claims(json!({ "repository": "evil/acme/app" }))))).await, Code::PermissionDenied);
+    let stranger = with(old.sign(&claims(json!({ "repository": "evil/acme/app" }))));
+    assert_eq!(probe(&stranger).await, Code::PermissionDenied);
+    let listed = CatalogServiceClient::new(stranger.connection()).list(ListRequest::default()).await;
+    assert_eq!(code(listed), Code::PermissionDenied);
     for scopes in [json!({ "scope": "openid tenant:bb" }), json!({ "scp": ["instance:bb"] })] {
         assert_eq!(probe(&with(old.sign(&claims(scopes))).on(B)).await, Code::Ok);
     }
@@ -114,6 +120,10 @@ async fn an_issuers_tokens_are_pinned_follow_rotation_and_outlive_an_outage() {
         let refusal = with(token).missing(&[]).await.unwrap_err();
         assert!(refusal.code() == Code::Unauthenticated && refusal.message().contains(why), "{why}: {refusal}");
     }
+
+    let unknown = with(new.sign(&sound));
+    let crowd = futures_util::future::join_all((0..300).map(|_| probe(&unknown))).await;
+    assert!(crowd.contains(&Code::Unavailable) && crowd.contains(&Code::Unauthenticated), "all of a crowd waited");
 
     *keys.lock().unwrap() = json!([new.public()]);
     assert_eq!(probe(&with(new.sign(&sound))).await, Code::Ok);

@@ -5,6 +5,7 @@ use cellgate_proto::{
     time,
     v1::{Credentials, WatchRequest, cluster_service_client::ClusterServiceClient},
 };
+use rustix::process::Signal;
 use tonic::Code;
 
 use super::{A, probe};
@@ -63,4 +64,25 @@ async fn a_stolen_identity_is_revoked_and_a_new_one_works() {
     cluster.run(&["cert", "issue", "cell-1"]).await.ok();
     cluster.up("cell-1").await;
     until("the new identity serves", async || probe(&client).await == Code::Ok).await;
+}
+
+#[tokio::test]
+async fn a_running_router_comes_back_with_a_replaced_identity() {
+    let cluster = Cluster::start(&[cell(1, ""), tenant(A, "")]).await;
+    let client = cluster.client(A).await;
+    assert_eq!(probe(&client).await, Code::Ok);
+    cluster.run(&["cert", "revoke", "router"]).await.ok();
+    cluster.run(&["cert", "issue", "router"]).await.ok();
+    let later = client.with_key(Some(&cluster.key(A).await));
+    until("it hears of a new key, and reaches the cell", async || probe(&later).await == Code::Ok).await;
+}
+
+#[tokio::test]
+async fn rotation_waits_for_a_cell_that_topology_does_not_hear() {
+    let cluster = Cluster::start(&[cell(1, ""), tenant(A, "")]).await;
+    cluster.process("cell-1").signal(Signal::STOP);
+    assert!(cluster.run(&["rotate"]).await.failure().contains("cell 1 has not taken the new epoch"));
+    assert_eq!(cluster.snapshot_of("router").await.secrets.active, 1);
+    cluster.process("cell-1").signal(Signal::CONT);
+    until("rotation succeeds", async || cluster.run(&["rotate"]).await.succeeded).await;
 }

@@ -203,10 +203,6 @@ impl Cluster {
         self.processes.remove(name).unwrap_or_else(|| panic!("{name} is not running"))
     }
 
-    pub fn is_running(&self, name: &str) -> bool {
-        self.processes.contains_key(name)
-    }
-
     pub fn process(&self, name: &str) -> &Process {
         &self.processes[name]
     }

@@ -51,7 +51,14 @@ async fn a_replica_with_the_old_file_does_not_undo_a_rollout() {
     let mut cluster = two_replicas(&database).await;
     cluster.stop("topology-2").await;
     fs::copy(cluster.dir().join("config.toml"), cluster.scratch().join("old.toml")).unwrap();
-    cluster.configure(&["env = \"new\"\n".into(), cell(1, ""), cell(2, ""), tenant(A, "")]).await;
+    cluster
+        .configure(&[
+            "env = \"new\"\n[limits]\nrestart_hold_secs = 8\n".into(),
+            cell(1, ""),
+            cell(2, ""),
+            tenant(A, ""),
+        ])
+        .await;
     cluster.set_arguments("topology-2", &["--config", "old.toml"]);
     cluster.up("topology-2").await;
     // Each of these waits until the second replica has heard the first.
@@ -59,6 +66,11 @@ async fn a_replica_with_the_old_file_does_not_undo_a_rollout() {
         cluster.key_with(A, "ci", &["--topology", &cluster.address("topology-2")]).await;
         assert_eq!(cluster.status().await.env, "new");
     }
+    cluster.stop("topology").await;
+    assert!(cluster.status().await.config.set_aside);
+    cluster.key(A).await;
+    cluster.up("topology").await;
+    cluster.key(A).await;
     assert!(!cluster.process("topology-2").log().contains("applied config.toml"));
     cluster.stop("topology").await;
     cluster.until("the only file left is in force", |status| status.env.is_empty()).await;
@@ -85,4 +97,6 @@ async fn a_backup_of_sqlite_restores_into_postgres() {
     assert!(cluster.run(&["claim", "owner", "name/a"]).await.ok().contains("project/one"));
     cluster.client(A).await.read(&client.write(b"x").await.unwrap()).await.unwrap();
     assert!(!cluster.dir().join("topology/topology.db").exists());
+    cluster.environment.clear();
+    assert!(cluster.run(&["backup", "empty.tar"]).await.failure().contains("SQLite database holds no cluster"));
 }

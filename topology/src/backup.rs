@@ -33,14 +33,25 @@ fn manifest(files: &Files) -> String {
     })
 }
 
+pub struct Backup {
+    pub archive: Vec<u8>,
+    /// The kind of database that was read.
+    pub source: &'static str,
+}
+
 /// Safe while topology runs. `database` overrides config.toml's.
-pub async fn backup(folder: &ClusterFolder, config: &Path, database: Option<String>) -> anyhow::Result<Vec<u8>> {
+pub async fn backup(folder: &ClusterFolder, config: &Path, database: Option<String>) -> anyhow::Result<Backup> {
     folder.check_exists()?;
     let url = database.or(folder.topology_settings(config)?.database);
     if url.is_none() {
         files::create_private_dir(&folder.topology_state())?;
     }
-    let database = Database::open(folder, url.as_deref()).await?;
+    let (database, kind) =
+        (Database::open(folder, url.as_deref()).await?, if url.is_some() { "PostgreSQL" } else { "SQLite" });
+    ensure!(
+        !database.is_empty().await?,
+        "the {kind} database holds no cluster: if topology runs with --database, give that here too"
+    );
     // The file in force, if the one on disk is invalid.
     let config = if Config::load(config).is_ok() { config.into() } else { folder.applied_config() };
     let mut contents = Files::from([
@@ -65,7 +76,7 @@ pub async fn backup(folder: &ClusterFolder, config: &Path, database: Option<Stri
         header.set_mtime(time::now() / time::SECOND);
         archive.append_data(&mut header, name, bytes.as_slice())?;
     }
-    Ok(archive.into_inner()?)
+    Ok(Backup { archive: archive.into_inner()?, source: kind })
 }
 
 fn unpack(archive: &[u8]) -> anyhow::Result<Files> {

@@ -39,6 +39,8 @@ pub struct ConfigFile {
     latest: Result<Valid, Problems>,
     /// The file has changed under this replica's eyes, or has yet to be applied for another reason.
     is_due: bool,
+    /// When another replica was last seen with the file in force.
+    seconded_at: Option<Instant>,
 }
 
 fn load(path: &std::path::Path) -> Result<Valid, Problems> {
@@ -61,6 +63,7 @@ impl ConfigFile {
             fingerprint: Vec::new(),
             latest: load(&path),
             is_due: false,
+            seconded_at: None,
             path,
         };
         file.at_start = match &file.latest {
@@ -84,8 +87,9 @@ impl ConfigFile {
     pub async fn apply_first(&mut self, authority: &Authority) -> anyhow::Result<()> {
         // Among replicas, an old file must not undo a rollout. Whether it is old shows once the others have been heard.
         let applied = authority.state().ledger.applied_configs.clone();
-        self.is_due =
-            !authority.database.is_shared || self.latest.as_ref().is_ok_and(|valid| !applied.contains(&valid.hash));
+        // The one in force is applied again, since the credential files that it names may have changed.
+        let is_old = |valid: &Valid| applied.split_last().is_some_and(|(_, older)| older.contains(&valid.hash));
+        self.is_due = !authority.database.is_shared || self.latest.as_ref().is_ok_and(|valid| !is_old(valid));
         self.apply(authority).await;
         match &*authority.config_fault.lock() {
             Some(fault) if applied.is_empty() => bail!("{fault}"),
@@ -120,13 +124,18 @@ impl ConfigFile {
         }
     }
 
-    /// Whether another file is in force that no live replica has.
-    fn should_take_over(&self, authority: &Authority) -> bool {
+    /// Whether another file is in force that no live replica has, nor one that may only be restarting.
+    fn should_take_over(&mut self, authority: &Authority) -> bool {
         let state = authority.state();
         let in_force = state.ledger.applied_configs.last().map_or("", String::as_str);
+        if authority.presence.another_has_config(in_force) {
+            self.seconded_at = Some(Instant::now());
+            return false;
+        }
         authority.config_fault.lock().is_none()
             && self.latest.as_ref().is_ok_and(|valid| valid.hash != in_force)
-            && authority.presence.nobody_has_config(in_force)
+            && authority.presence.is_settled()
+            && self.seconded_at.is_none_or(|at| at.elapsed().as_secs() >= state.shared.limits.restart_hold_secs)
     }
 
     async fn apply(&mut self, authority: &Authority) {

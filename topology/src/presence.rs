@@ -73,6 +73,10 @@ fn note<K: Ord, T>(contacts: &mut BTreeMap<K, Contact<T>>, key: K, report: T, at
     }
 }
 
+pub fn holds(applied: &Option<Version>, version: &Version) -> bool {
+    applied.as_ref().is_some_and(|held| held.lineage == version.lineage && held.number >= version.number)
+}
+
 /// What one replica tells the others.
 #[derive(Clone, PartialEq, Message)]
 struct Post {
@@ -159,9 +163,7 @@ impl Presence {
     }
 
     pub fn all_hold(&self, version: &Version, cells_too: bool) -> bool {
-        let holds = |applied: &Option<Version>| {
-            applied.as_ref().is_some_and(|held| held.lineage == version.lineage && held.number >= version.number)
-        };
+        let holds = |applied| holds(applied, version);
         let (is_settled, heard) = (self.is_settled(), &self.inner.lock().heard);
         let is_serving = |contact: &&Contact<CellReport>| {
             contact.is_live() && contact.report.phase() != cellgate_proto::v1::Phase::Left
@@ -175,10 +177,14 @@ impl Presence {
         self.inner.lock().config_hash = hash.into();
     }
 
-    pub fn nobody_has_config(&self, hash: &str) -> bool {
-        let inner = self.inner.lock();
+    /// Whether this replica's own file is another.
+    pub fn differs_from(&self, hash: &str) -> bool {
+        self.inner.lock().config_hash != hash
+    }
+
+    pub fn another_has_config(&self, hash: &str) -> bool {
         let has_it = |replica: &Replica| replica.config_hash == hash && replica.changed_at.elapsed() < 4 * SILENT_AFTER;
-        Instant::now() >= inner.settled_at && !inner.replicas.values().any(has_it)
+        self.inner.lock().replicas.values().any(has_it)
     }
 
     fn post(&self) -> Post {

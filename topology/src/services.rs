@@ -137,7 +137,10 @@ impl Handler for Front {
         let is_grpc = grpc::is_grpc(request.headers());
         let caller = match self.identify(connection.certificate.as_ref()) {
             Ok(caller) => caller,
-            Err(refusal) => return reply::refusal(&refusal, is_grpc),
+            Err(refusal) => {
+                connection.dismiss();
+                return reply::refusal(&refusal, is_grpc);
+            }
         };
         connection.trust();
         if !is_grpc {

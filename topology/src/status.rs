@@ -18,12 +18,14 @@ pub async fn gather(authority: &Authority) -> Status {
     let (state, heard, fault) = (authority.state(), authority.presence.heard(), authority.config_fault.lock().clone());
     let mut owned: HashMap<CellId, u64> = HashMap::default();
     state.shared.tenants.values().for_each(|tenant| *owned.entry(tenant.placed().owner).or_default() += 1);
+    let applied_sha256 = state.ledger.applied_configs.last().cloned().unwrap_or_default();
     let mut status = Status {
         env: state.shared.settings.env.clone(),
         config: ConfigStatus {
             valid: fault.is_none(),
+            set_aside: fault.is_none() && authority.presence.differs_from(&applied_sha256),
             error: fault,
-            applied_sha256: state.ledger.applied_configs.last().cloned().unwrap_or_default(),
+            applied_sha256,
         },
         cells: state
             .shared

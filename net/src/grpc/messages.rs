@@ -35,7 +35,7 @@ pub async fn next_data(body: &mut Incoming) -> Result<Option<Bytes>, Refusal> {
 }
 
 /// A field of two bytes can decode to a hundred, so the size of a message alone does not bound its memory.
-pub fn check_field_count(mut message: &[u8]) -> Result<(), Refusal> {
+fn check_field_count(mut message: &[u8]) -> Result<(), Refusal> {
     const MOST_FIELDS: usize = 1_000_000;
     if message.len() <= 2 * MOST_FIELDS {
         return Ok(());

@@ -26,7 +26,7 @@ const STREAM_WINDOW: u32 = 1 << 20;
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 /// Older Bazel can put every execution on one connection, and a router puts all of a thread's calls on one.
 const STREAMS: u32 = 100_000;
-const HEADER_BYTES: u32 = 32 * 1024;
+pub const HEADER_BYTES: u32 = 32 * 1024;
 
 pub struct Connection<Memo> {
     pub peer: SocketAddr,
@@ -40,6 +40,11 @@ impl<Memo> Connection<Memo> {
     /// Lifts the bounds on callers without a credential.
     pub fn trust(&self) {
         self.seat.trust();
+    }
+
+    /// Closes it once its open calls have ended. A peer whose certificate was replaced then comes back with the new one.
+    pub fn dismiss(&self) {
+        self.seat.dismiss();
     }
 }
 

@@ -119,6 +119,12 @@ impl Seat {
         self.control.order.get()
     }
 
+    pub fn dismiss(&self) {
+        if self.control.order.get() == Order::Serve {
+            self.control.give(Order::Drain);
+        }
+    }
+
     pub fn is_trusted(&self) -> bool {
         self.trusted.get()
     }

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use reqwest::Url;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tokio::time::Instant;
+use tokio::{sync::Semaphore, time::Instant};
 
 use crate::Router;
 
@@ -25,6 +25,8 @@ const REFRESH_EVERY: Duration = Duration::from_secs(300);
 /// However many tokens with unknown ids arrive, an issuer is asked no more often than this.
 const LEAST_INTERVAL: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(5);
+/// Calls that may wait for an issuer. Anyone can make one wait, and each may hold 1 MiB of its body meanwhile.
+const WAITING: usize = 64;
 const MOST_BYTES: usize = 1 << 20;
 const FORMAT: u32 = 1;
 
@@ -41,6 +43,7 @@ pub struct Issuers {
     saved: Mutex<Saved>,
     /// When each was last asked. Holding the lock is the turn to ask.
     turns: Mutex<HashMap<String, Arc<tokio::sync::Mutex<Option<Instant>>>>>,
+    waiting: Arc<Semaphore>,
 }
 
 impl Issuers {
@@ -49,7 +52,7 @@ impl Issuers {
         let saved = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Saved>(&bytes).ok());
         let saved =
             saved.filter(|saved| saved.format == FORMAT).unwrap_or(Saved { format: FORMAT, ..Saved::default() });
-        Self { path, saved: saved.into(), turns: Mutex::default() }
+        Self { path, saved: saved.into(), turns: Mutex::default(), waiting: Semaphore::new(WAITING).into() }
     }
 
     /// `None` if the issuer's keys were never fetched.
@@ -63,10 +66,15 @@ impl Issuers {
         if let Some(Some(key)) = self.known(issuer, id) {
             return Ok(Some(key));
         }
-        let (router, asked) = (router.clone(), issuer.clone());
-        let _ = router.runtime.clone().spawn(async move { router.issuers.refresh(&asked, Instant::now()).await }).await;
-        self.known(issuer, id)
-            .ok_or_else(|| Refusal::unavailable("the keys of this token's issuer cannot be fetched just now"))
+        let unavailable = || Refusal::unavailable("the keys of this token's issuer cannot be fetched just now");
+        let place = self.waiting.clone().try_acquire_owned().map_err(|_| unavailable())?;
+        let (runtime, router, asked) = (&router.runtime, router.clone(), issuer.clone());
+        let refresh = async move {
+            router.issuers.refresh(&asked, Instant::now()).await;
+            drop(place);
+        };
+        let _ = runtime.spawn(refresh).await;
+        self.known(issuer, id).ok_or_else(unavailable)
     }
 
     /// Fetches the keys unless that was begun after `since`.

@@ -1,6 +1,6 @@
 //! Passes `ls`, `invalidate` and `transfer` on to topology, with who is asking.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use cellgate_net::{Body, grpc};
 use cellgate_proto::{
@@ -38,12 +38,11 @@ pub async fn serve(
         return Err(Refusal::unauthenticated("a credential is needed: send the header \"authorization: Bearer KEY\""));
     }
     flight.set_unresolved("", Some(&caller.credential));
-    flight.set_deadline(grpc::timeout(&head.headers).unwrap_or(PATIENCE));
+    flight.set_deadline(grpc::timeout(&head.headers).unwrap_or(PATIENCE).min(PATIENCE));
     let (now, tenants) = (time::now(), &caller.snapshot.tenants);
     let covered = caller.coverage.iter().filter_map(|(name, _)| tenants.get_key_value(name.as_str()));
-    let share =
-        covered.clone().next().map(|(name, record)| worker.router.tenants.open(name, Some(record)).share.clone());
-    flight.hold(worker.router.gates.api.admit(&share.unwrap_or_else(Arc::default)).await?);
+    let (name, record) = covered.clone().next().ok_or_else(|| Refusal::denied("this credential covers no tenant"))?;
+    let share = worker.router.tenants.open(name, Some(record)).share.clone();
     let rights = covered
         .map(|(_, record)| (record.name.clone(), record.narrow(caller.rights_on(&record.name), now).bits()))
         .collect();
@@ -52,9 +51,14 @@ pub async fn serve(
     );
 
     let mut messages = grpc::Messages::new(body, grpc::uses_gzip(&head.headers)?, 1 << 20);
+    let promptly = Duration::from_secs(caller.snapshot.limits.first_message_secs);
+    let too_slow = |_| Refusal::deadline("the request was too slow in coming (limits.first_message_secs)");
     macro_rules! ask_topology {
         ($request:ty, $call:ident) => {{
-            let (message, who) = (&messages.only::<$request>().await?, &who);
+            let message = &tokio::time::timeout(promptly, messages.only::<$request>()).await.map_err(too_slow)??;
+            // Only now, so that a caller who says nothing holds no place.
+            flight.hold(worker.router.gates.api.admit(&share).await?);
+            let who = &who;
             let call = |channel| async move {
                 let mut request = tonic::Request::new(message.clone());
                 request.metadata_mut().insert_bin(CALLER_HEADER, who.clone());

@@ -77,7 +77,7 @@ pub fn judge(draft: &mut Draft, heard: &Heard, memory: &mut Memory) {
                 let steady = contact.at - contact.steady_since;
                 match was {
                     Health::Silent if steady < memory.probation(cell.id) => Health::Silent,
-                    _ if calls_fail && steady > REPORT_WINDOW => Health::Failing,
+                    _ if calls_fail && (was == Health::Failing || steady > REPORT_WINDOW) => Health::Failing,
                     _ => Health::Up,
                 }
             }

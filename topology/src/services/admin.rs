@@ -1,15 +1,15 @@
 //! AdminService.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use cellgate_config::{Config, Problems};
 use cellgate_net::random;
 use cellgate_proto::{
-    AccountName, Refusal, Rights, Role, key, time,
+    AccountName, CellId, Refusal, Rights, Role, key, time,
     v1::{
-        CreateKeyRequest, CreateKeyResponse, Empty, GetStatusResponse, Key, KeyInfo, ListKeysResponse, PlanRequest,
-        PlanResponse, PurgeTenantRequest, Revocation, RevokeIdentityRequest, RevokeKeyRequest, RotateSecretResponse,
-        Tenant, admin_service_server::AdminService, record::Kind,
+        Cell, CreateKeyRequest, CreateKeyResponse, Empty, GetStatusResponse, Key, KeyInfo, ListKeysResponse,
+        PlanRequest, PlanResponse, PurgeTenantRequest, Revocation, RevokeIdentityRequest, RevokeKeyRequest,
+        RotateSecretResponse, Tenant, Version, admin_service_server::AdminService, record::Kind,
     },
 };
 use tonic::{Request, Response, Status};
@@ -17,6 +17,7 @@ use tonic::{Request, Response, Status};
 use super::{Answer, Caller, Services};
 use crate::{
     decide::{self, ownership, plan, secrets},
+    presence::holds,
     state::{Draft, State},
     status,
 };
@@ -50,10 +51,25 @@ impl Services {
         let _ = tokio::time::timeout(EDIT_LAG, known).await;
     }
 
-    async fn rotate(&self) -> Result<u32, Status> {
+    /// Has everybody accept a new epoch.
+    async fn offer_epoch(&self) -> Result<(u32, Version), Status> {
         let epoch = self.0.change(|draft| Ok(secrets::add_epoch(draft))).await?;
-        // Nobody signs with it before everybody accepts it.
+        let version = self.0.state().shared.version.clone();
         self.0.await_propagation(true).await;
+        Ok((epoch, version))
+    }
+
+    /// A cell that topology does not hear may still be serving routers.
+    fn cell_behind(&self, version: &Version) -> Option<CellId> {
+        let state = self.0.state();
+        let may_serve =
+            |cell: &&Arc<Cell>| !cell.orphaned && state.memos.get(&cell.id).is_some_and(|memo| !memo.left_cleanly);
+        let is_behind =
+            |id: &CellId| self.0.presence.cell(*id).is_none_or(|contact| !holds(&contact.report.applied, version));
+        state.shared.cells.values().filter(may_serve).map(|cell| cell.id).filter(is_behind).min()
+    }
+
+    async fn sign_with(&self, epoch: u32) -> Result<u32, Status> {
         let activate = |draft: &mut Draft| {
             secrets::activate(draft, epoch, time::now() + secrets::OVERLAP);
             Ok(epoch)
@@ -206,7 +222,14 @@ impl AdminService for Services {
 
     async fn rotate_secret(&self, request: Request<Empty>) -> Answer<RotateSecretResponse> {
         as_admin(request)?;
-        Ok(Response::new(RotateSecretResponse { epoch: self.rotate().await? }))
+        let (epoch, version) = self.offer_epoch().await?;
+        if let Some(cell) = self.cell_behind(&version) {
+            return Err(Status::failed_precondition(format!(
+                "cell {cell} has not taken the new epoch, so tokens are still signed under the old one: \
+                 rotate again when it is back, or set orphaned = true for it"
+            )));
+        }
+        Ok(Response::new(RotateSecretResponse { epoch: self.sign_with(epoch).await? }))
     }
 
     async fn revoke_identity(&self, request: Request<RevokeIdentityRequest>) -> Answer<Empty> {
@@ -225,7 +248,8 @@ impl AdminService for Services {
             Ok(())
         };
         self.0.change(revoke).await?;
-        self.rotate().await?;
+        // A theft does not wait for a cell that is behind.
+        self.sign_with(self.offer_epoch().await?.0).await?;
         Ok(Response::new(Empty {}))
     }
 }

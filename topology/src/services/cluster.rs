@@ -28,7 +28,9 @@ impl Services {
         match draft.memos.get(&id) {
             // It was removed and is back, and may have a new disk.
             None => used_ids.extend(own_spent),
-            Some(memo) if memo.process == request.process => return Ok(RegisterResponse { used_ids }),
+            Some(memo) if memo.process == request.process => {
+                return Ok(RegisterResponse { used_ids: memo.used_ids.clone() });
+            }
             Some(memo) => {
                 let is_restart = memo.data_folder == request.data_folder;
                 let contact = self.0.presence.cell(id).filter(|contact| contact.report.process == memo.process);
