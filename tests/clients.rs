@@ -146,8 +146,7 @@ async fn moon_hits_over_grpc_with_zstd() {
     let build = async || {
         let mut moon = Command::new(tools::installed("moon/node_modules/.bin/moon"));
         moon.args(["run", "app:build"]).current_dir(&folder).env_remove("CI").env("CACHE_KEY", &key);
-        moon.env("MOON_REMOTE_HOST", format!("grpc://{}", cluster.address("router")))
-            .env("MOON_REMOTE_CACHE_COMPRESSION", "zstd");
+        moon.env("MOON_REMOTE_HOST", format!("grpc://{}", cluster.address("router")));
         moon.env("MOON_HOME", cluster.scratch().join("moon")).env("PROTO_HOME", cluster.scratch().join("proto"));
         moon.envs([("MOON_TOOLCHAIN_FORCE_GLOBALS", "true"), ("PROTO_OFFLINE", "1")]);
         moon.envs(["MOON_TELEMETRY", "PROTO_TELEMETRY", "PROTO_VERSION_CHECK"].map(|name| (name, "false")));

@@ -1,13 +1,13 @@
-//! Moves, restarts, standbys and replicas.
+//! Moves, restarts and replicas.
 
 mod bucket;
 mod catalog;
 mod external;
 mod faults;
+mod standby;
 
 use rustix::process::Signal;
 use serde_json::json;
-use tonic::Code;
 
 use crate::support::*;
 
@@ -136,33 +136,6 @@ async fn bazel_hits_after_a_move_and_after_a_takeover() {
     cluster.kill("cell-2");
     cluster.until_tenant(A, "the standby takes over", |tenant| tenant.cell == 3).await;
     assert_eq!(bazel.hits(&flags).await, Bazel::ACTIONS);
-}
-
-#[tokio::test]
-async fn a_frozen_owner_is_replaced_and_catches_up_before_it_serves_again() {
-    let config =
-        [cell(1, ""), cell(2, ""), tenant(A, "cell = 1\nstandby = 2\nstandby_mode = \"sync\""), tenant(B, "cell = 2")];
-    let mut cluster = Cluster::start(&config).await;
-    let (client, elsewhere) = (cluster.client(A).await, cluster.client(B).await);
-    cluster.until_tenant(A, "the standby has caught up", |tenant| tenant.standby_caught_up).await;
-    let last = client.build("action", &noise(1, 3 << 20)).await.unwrap();
-    cluster.process("cell-1").signal(Signal::STOP);
-    let (frozen, unharmed) = tokio::join!(client.put_result("action", &last), elsewhere.write(b"x"));
-    assert!([Code::Unavailable, Code::Ok].contains(&code(frozen)) && unharmed.is_ok());
-    cluster.until_tenant(A, "the standby takes over", |tenant| tenant.cell == 2).await;
-    assert_eq!(eventually("it serves", async || client.get_result("action").await.ok()).await, last);
-    assert!(cluster.process("cell-2").metrics().await.contains("cellgate_cell_standby_lag_seconds"));
-
-    let newer = client.build("action", b"newer").await.unwrap();
-    let load = Load::start(&client).await;
-    cluster.process("cell-1").signal(Signal::CONT);
-    cluster
-        .until_tenant(A, "the owner is back", |tenant| tenant.cell == 1 && !tenant.moving && tenant.standby_caught_up)
-        .await;
-    load.finish(&client).await;
-    cluster.kill("cell-2");
-    assert_eq!(client.get_result("action").await.unwrap(), newer);
-    eventually("writes go on without the standby", async || client.write(b"alone").await.ok()).await;
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use cellgate_proto::{Digest, DigestFunction, GIB, Refusal};
+use cellgate_proto::{Bounded, Digest, DigestFunction, GIB, Refusal};
 use cellgate_store::{Encoding, Error, Found, Key, Origin, Reader, Staged, Touch, Upload};
 
 use crate::{federation, session::Session};
@@ -30,13 +30,18 @@ impl From<Key> for Want {
 #[derive(Clone)]
 pub struct Cache {
     pub session: Arc<Session>,
-    /// The name that the client used, under which an external cache knows the data.
-    pub instance: Option<Arc<str>>,
+    /// Kept only while there is somewhere to read through to.
+    instance: Option<Arc<str>>,
 }
 
 impl Cache {
     pub fn new(session: &Arc<Session>, instance: &str) -> Self {
         Self { session: session.clone(), instance: session.read_through.is_some().then(|| instance.into()) }
+    }
+
+    /// The name that the client used, under which an external cache knows the data.
+    pub fn instance(&self) -> &str {
+        self.instance.as_deref().unwrap_or(self.session.tenant().as_str())
     }
 
     /// Which of the blobs exist. None is brought to this cell for it.
@@ -115,14 +120,14 @@ impl Cache {
     }
 
     /// A blob that holds a protobuf message.
-    pub async fn read_message<M: prost::Message + Default>(&self, digest: &Digest) -> Result<M, Refusal> {
+    pub async fn read_message<M: Bounded>(&self, digest: &Digest) -> Result<M, Refusal> {
         self.check_fits_memory(digest.size)?;
         let bytes = self
             .read_blobs(&[*digest], Encoding::Plain)
             .await?
             .pop()
             .unwrap_or_else(|| Err(Refusal::absent(digest)))?;
-        M::decode(bytes).map_err(|error| Refusal::invalid(format!("the blob {digest} is malformed: {error}")))
+        M::decode_bounded(&bytes).map_err(|error| Refusal::invalid(format!("the blob {digest} is malformed: {error}")))
     }
 
     /// A whole value that was found. Damage makes it a miss, which its next write heals.
@@ -168,6 +173,13 @@ impl Cache {
 
     pub async fn put_blobs(&self, blobs: Vec<Staged>) -> Result<(), Refusal> {
         self.durably(self.session.store.put_blobs(blobs)).await
+    }
+
+    /// For blobs that an answer is about to name.
+    pub async fn put_promised(&self, blobs: Vec<Staged>) -> Result<(), Refusal> {
+        let digests: Vec<Digest> = blobs.iter().map(Staged::digest).collect();
+        self.put_blobs(blobs).await?;
+        self.has_all(&digests, Touch::Promise).await.map(drop)
     }
 
     /// Stores or replaces anything but a blob. `staged` must be hashed with SHA-256.

@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cellgate_proto::{
-    Digest, DigestFunction, Hash, MIB, Refusal,
+    Bounded, Digest, DigestFunction, Hash, MIB, Refusal,
     reapi::{ActionResult, Directory, Tree},
 };
 use cellgate_store::{Encoding, Found, Touch};
 use foldhash::HashSet;
-use prost::Message;
 use tonic::Code;
 
 use crate::cache::Cache;
 
 /// Different directories in one tree.
 const MOST_DIRECTORIES: usize = 1_000_000;
+/// Different blobs that one result or asset depends on.
+const MOST_BLOBS: usize = 2_000_000;
 /// What one step of a walk reads.
 const STEP_BYTES: u64 = MIB;
 /// What a step counts for a directory, however small.
@@ -91,29 +92,40 @@ impl Named {
 
     /// With the files inside its directories. NOT_FOUND if one of those directories is gone.
     pub async fn expand(self, cache: &Cache) -> Result<Vec<Digest>, Refusal> {
-        let mut all = self.files;
-        for digest in self.trees {
+        let mut all: HashSet<Digest> = self.files.into_iter().collect();
+        for digest in self.trees.into_iter().collect::<HashSet<_>>() {
             let tree: Tree = cache.read_message(&digest).await?;
-            all.push(digest);
-            for directory in tree.root.iter().chain(&tree.children) {
-                all.extend(files_of(directory, digest.hash.function)?);
+            add_with_files(&mut all, digest, tree.root.iter().chain(&tree.children))?;
+        }
+        let mut walk = Walk::new(self.roots);
+        while let Some(step) = walk.step(cache).await? {
+            for (digest, visited) in step {
+                add_with_files(&mut all, digest, [&visited?.directory])?;
             }
         }
-        all.extend(blobs_under(cache, self.roots).await?);
-        all.sort_unstable();
-        all.dedup();
-        Ok(all)
+        Ok(all.into_iter().collect())
     }
 }
 
-fn files_of(directory: &Directory, function: DigestFunction) -> Result<Vec<Digest>, Refusal> {
-    directory.files.iter().map(|file| Digest::from_reapi(function, file.digest.as_ref())).collect()
+fn add_with_files<'a>(
+    all: &mut HashSet<Digest>,
+    digest: Digest,
+    directories: impl IntoIterator<Item = &'a Directory>,
+) -> Result<(), Refusal> {
+    all.insert(digest);
+    for file in directories.into_iter().flat_map(|directory| &directory.files) {
+        all.insert(Digest::from_reapi(digest.hash.function, file.digest.as_ref())?);
+    }
+    if all.len() > MOST_BLOBS {
+        return Err(Refusal::too_large(format!("a result or an asset may have {MOST_BLOBS} different blobs at most")));
+    }
+    Ok(())
 }
 
 /// A stored result, if all that it depends on is present. That is then promised.
 pub async fn complete_result(cache: &Cache, found: &Found, function: DigestFunction) -> Result<Option<Bytes>, Refusal> {
     let Some(bytes) = cache.read_value(found).await? else { return Ok(None) };
-    let named = || Named::of(&ActionResult::decode(bytes.clone())?, function);
+    let named = || Named::of(&ActionResult::decode_bounded(&bytes)?, function);
     Ok(is_complete(cache, found, function, named).await?.then_some(bytes))
 }
 
@@ -136,22 +148,11 @@ pub async fn is_complete(
             Err(refusal) if [Code::NotFound, Code::InvalidArgument, Code::DataLoss].contains(&refusal.code) => {
                 return Ok(false);
             }
+            Err(refusal) if refusal.is_too_large() => return Ok(false),
             Err(refusal) => return Err(refusal),
         },
     };
     cache.has_all(&digests, Touch::Promise).await
-}
-
-/// Every directory and file under the roots, the roots included. NOT_FOUND if a directory is gone.
-pub async fn blobs_under(cache: &Cache, roots: Vec<Digest>) -> Result<Vec<Digest>, Refusal> {
-    let (mut walk, mut all) = (Walk::new(roots), Vec::new());
-    while let Some(step) = walk.step(cache).await? {
-        for (digest, visited) in step {
-            all.push(digest);
-            all.extend(files_of(&visited?.directory, digest.hash.function)?);
-        }
-    }
-    Ok(all)
 }
 
 pub struct Visited {
@@ -199,7 +200,7 @@ impl Walk {
     }
 
     fn visit(&mut self, digest: &Digest, bytes: Bytes) -> Result<Visited, Refusal> {
-        let directory = Directory::decode(bytes.clone())
+        let directory = Directory::decode_bounded(&bytes)
             .map_err(|_| Refusal::invalid(format!("the blob {digest} is not a Directory")))?;
         for child in &directory.directories {
             let child = Digest::from_reapi(digest.hash.function, child.digest.as_ref())?;

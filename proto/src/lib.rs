@@ -1,6 +1,7 @@
 //! Wire types, validated names and the cell token. Nothing here does I/O.
 
 pub mod access;
+mod bounded;
 pub mod capabilities;
 pub mod catalog;
 mod digest;
@@ -29,6 +30,7 @@ pub use bazel_remote_apis::{
     },
     google,
 };
+pub use bounded::Bounded;
 pub use digest::{Digest, DigestFunction, Hash, Hasher};
 pub use limits::{LIMITS, Limit};
 pub use names::{AccountName, CellId, InstanceName, InvalidName, Role, TenantName};

@@ -45,6 +45,10 @@ impl Refusal {
         Self::exhausted(message).over_http(StatusCode::PAYLOAD_TOO_LARGE)
     }
 
+    pub fn is_too_large(&self) -> bool {
+        self.http == Some(StatusCode::PAYLOAD_TOO_LARGE)
+    }
+
     /// Overrides the HTTP status that the code would give.
     pub fn over_http(self, status: StatusCode) -> Self {
         Self { http: Some(status), ..self }

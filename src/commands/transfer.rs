@@ -33,12 +33,18 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         transfer,
         TransferRequest { filter: Some(filter), to_tenant: args.to.clone(), hand_over: args.hand_over }
     )?;
-    let verb = if args.hand_over { "handed over" } else { "copied" };
+    let verb = if args.hand_over && tally.too_large == 0 { "handed over" } else { "copied" };
     output::line(format!(
         "{verb} {} entries to {} ({} with their blobs)",
         tally.entries,
         args.to,
         bytes_in_words(tally.bytes)
     ))?;
+    ensure!(
+        tally.too_large == 0,
+        "{} more need a blob that is larger than the cache_gib of {} or its cell's capacity_gib, and nothing was removed",
+        tally.too_large,
+        args.to
+    );
     check_complete(&tally.unanswered)
 }

@@ -7,7 +7,7 @@ use serde_json::json;
 use tonic::Code;
 
 use super::rig::*;
-use crate::support::{Client, Cluster, noise, until};
+use crate::support::{Client, Cluster, noise, sha256, until};
 
 #[tokio::test]
 async fn buildbox_casd_runs_actions_and_its_cache_is_never_shared() {
@@ -26,7 +26,15 @@ async fn buildbox_casd_runs_actions_and_its_cache_is_never_shared() {
     let printed = text(&alpha, &result.stdout_digest).await;
     assert!(result.execution_metadata.as_ref().unwrap().worker.starts_with("cell-1/farm"));
 
-    assert_eq!(job.submit(&beta).await.unwrap_err().code(), Code::FailedPrecondition);
+    // The executor has the large input by now, which must not give it to a tenant that knows only its digest.
+    for blob in job.blobs().iter().filter(|blob| blob.len() < large.len()) {
+        beta.write(blob).await.unwrap();
+    }
+    let refusal = job.submit(&beta).await.unwrap_err();
+    assert!(
+        refusal.code() == Code::FailedPrecondition && refusal.message().contains(&sha256(&large).hash.hex()),
+        "{refusal}"
+    );
     assert_ne!(job.stdout(&beta).await, printed);
     assert_eq!(job.cached(&Client::new(&format!("127.0.0.1:{port}"), "farm", None)).await, None);
     let failing = shell("exit 4");

@@ -90,6 +90,18 @@ async fn memory_processes_and_output_are_limited() {
     let both = shell(&format!("{hold} 50 & {hold} 50"));
     assert_fails(both.failure(&client).await, Code::ResourceExhausted, "memory_gib");
 
+    let source = cluster.scratch().join("headless.c");
+    let program = "#include <pthread.h>\n#include <stdlib.h>\n#include <string.h>\n#include <unistd.h>\n\
+        void *hold(void *first) { pthread_join((pthread_t)first, 0); void *all = memset(malloc(99e6), 1, 99e6); sleep(50); return all; }\n\
+        int main() { pthread_t other; pthread_create(&other, 0, hold, (void *)pthread_self()); pthread_exit(0); }";
+    fs::write(&source, program).unwrap();
+    let mut compile = std::process::Command::new(crate::support::tools::program("gcc"));
+    compile.arg(&source).current_dir(cluster.scratch());
+    crate::support::run(compile).await.ok();
+    let headless =
+        shell("chmod +x a.out; ./a.out").input("a.out", file(fs::read(cluster.scratch().join("a.out")).unwrap()));
+    assert_fails(headless.failure(&client).await, Code::ResourceExhausted, "memory_gib");
+
     let forks = shell("for n in $(seq 30); do sleep 50 & echo $n; done").run(&client).await.result.unwrap();
     assert!(forks.exit_code != 0 && text(&client, &forks.stdout_digest).await.ends_with("8\n9"));
 

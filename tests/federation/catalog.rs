@@ -1,6 +1,6 @@
 //! `ls`, `invalidate` and `transfer`.
 
-use cellgate_proto::time;
+use cellgate_proto::{reapi::OutputDirectory, time};
 use serde_json::Value;
 use tonic::Code;
 
@@ -72,7 +72,9 @@ async fn invalidating_cures_a_poisoned_cache_on_the_standby_too() {
 
 #[tokio::test]
 async fn a_transfer_brings_results_with_their_blobs_and_needs_rights_on_both() {
-    let cluster = Cluster::start(&[cell(1, ""), cell(2, ""), tenant(A, "cell = 1"), tenant(B, "cell = 2")]).await;
+    let cluster =
+        Cluster::start(&[cell(1, ""), cell(2, ""), tenant(A, "cell = 1"), tenant(B, "cell = 2\ncache_gib = 0.002")])
+            .await;
     let (a, b, output) = (cluster.client(A).await, cluster.client(B).await, noise(1, 500_000));
     let result = a.build("action", &output).await.unwrap();
     let unrelated = a.write(b"unrelated").await.unwrap();
@@ -89,6 +91,15 @@ async fn a_transfer_brings_results_with_their_blobs_and_needs_rights_on_both() {
     );
     b.read(&sha256(&output)).await.unwrap();
     assert_eq!(code(b.read(&unrelated).await), Code::NotFound);
-    transfer(&["--hand-over"]).await.ok();
+
+    let mut malformed = Client::result_of(&[]);
+    let tree_digest = Some(unrelated.to_reapi());
+    malformed.output_directories.push(OutputDirectory { path: "d".into(), tree_digest, ..Default::default() });
+    a.put_result("malformed", &malformed).await.unwrap();
+    a.build("huge", &text(1, 3 << 20)).await.unwrap();
+    assert!(transfer(&["--hand-over"]).await.failure().contains("1 more need a blob that is larger"));
+    a.get_result("huge").await.unwrap();
+    a.build("huge", b"no longer").await.unwrap();
+    assert!(transfer(&["--hand-over"]).await.ok().starts_with("handed over 2 "));
     assert_eq!([code(a.get_result("action").await), code(b.get_result("action").await)], [Code::NotFound, Code::Ok]);
 }

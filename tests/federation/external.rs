@@ -65,6 +65,7 @@ async fn buildbox_casd_serves_bazel_and_is_then_imported_warm() {
         Bazel::ACTIONS - 1
     );
     drop(casd);
+    until("builds do without the dead cache", async || code(client.get_result("new").await) == Code::NotFound).await;
     cluster.configure(&[cell(1, ""), tenant(A, "cell = 1")]).await;
     assert_eq!(bazel.hits(&flags).await, Bazel::ACTIONS);
 }

@@ -3,11 +3,12 @@
 //! `CELLGATE_FAULT_SEED` and `CELLGATE_FAULT_STEPS` choose another run, or a longer one.
 
 use std::{
-    collections::HashSet,
+    collections::{HashMap, HashSet},
     sync::{Arc, Mutex},
     time::Duration,
 };
 
+use cellgate_proto::reapi::ActionResult;
 use rustix::process::Signal;
 use tonic::Code;
 
@@ -29,10 +30,31 @@ struct Record {
     written: u64,
     /// Seeds of blobs that were acknowledged or reported present.
     promised: HashSet<u64>,
+    built: HashSet<u64>,
+    /// For each worker, the exit codes that its own action may have: the last one acknowledged, and any that failed.
+    rewritten: HashMap<usize, (Option<i32>, Vec<i32>)>,
 }
 
 fn content(tenant: usize, seed: u64) -> bytes::Bytes {
     noise((tenant as u64 + 1) << 40 | seed, if seed.is_multiple_of(9) { 200_000 } else { 500 })
+}
+
+/// Replaces the worker's own result, which no copy or former owner may undo.
+async fn rewrite(client: &Client, worker: usize, exit_code: i32, record: &Mutex<Record>) {
+    record.lock().unwrap().rewritten.entry(worker).or_default().1.push(exit_code);
+    let result = ActionResult { exit_code, ..Client::result_of(&[]) };
+    if client.put_result(&format!("worker {worker}"), &result).await.is_ok() {
+        let mut record = record.lock().unwrap();
+        let (acknowledged, uncertain) = record.rewritten.entry(worker).or_default();
+        *acknowledged = uncertain.pop();
+    }
+}
+
+async fn settled<T>(call: impl AsyncFn() -> Result<T, tonic::Status>) -> Result<T, Code> {
+    let answer = async || {
+        Some(call().await.map_err(|status| status.code())).filter(|answer| !matches!(answer, Err(Code::Unavailable)))
+    };
+    eventually("a cell answers", answer).await
 }
 
 /// One call. It may fail as unavailable, and must not lie.
@@ -45,8 +67,13 @@ async fn step(client: &Client, tenant: usize, record: &Mutex<Record>, dice: &mut
     };
     let (action, digest, foreign) =
         (format!("{tenant} {seed}"), sha256(&content(tenant, seed)), sha256(&content(1 - tenant, seed)));
-    let is_present = match dice.roll(6) {
-        0 | 1 => client.build(&action, &content(tenant, seed)).await.map(|_| true),
+    let is_present = match dice.roll(8) {
+        0 | 1 => client
+            .build(&action, &content(tenant, seed))
+            .await
+            .map(|_| record.lock().unwrap().built.insert(seed))
+            .map(|_| true),
+        // While a move's old cell is down, existence checks and results do without it. The last sweep holds them.
         2 => client.missing(&[digest]).await.map(|missing| missing == 0),
         3 => client
             .get_result(&action)
@@ -55,6 +82,11 @@ async fn step(client: &Client, tenant: usize, record: &Mutex<Record>, dice: &mut
         4 => client.read(&digest).await.map(|_| false).inspect_err(|status| {
             assert!(status.code() != Code::NotFound || !was_promised, "rule 5: {action} was promised")
         }),
+        5 => client.missing(&[foreign]).await.map(|missing| {
+            assert_eq!(missing, 1, "rule 1: a foreign blob is present");
+            false
+        }),
+        6 => client.get_result(&format!("{} {seed}", 1 - tenant)).await.map(|_| panic!("rule 1: a foreign result")),
         _ => client.read(&foreign).await.map(|_| panic!("rule 1: {} read the other tenant's blob", client.instance)),
     };
     match is_present {
@@ -95,7 +127,10 @@ async fn no_order_of_faults_breaches_the_wall_or_breaks_a_promise() {
         let (client, record, mut dice) =
             (clients[worker % 2].clone(), records[worker % 2].clone(), Dice(dice.roll(1 << 60)));
         workers.spawn(async move {
-            for _ in 0..steps * 2000 {
+            for turn in 0..steps as i32 * 2000 {
+                if turn % 8 == 0 {
+                    rewrite(&client, worker, turn, &record).await;
+                }
                 step(&client, worker % 2, &record, &mut dice).await;
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
@@ -137,13 +172,21 @@ async fn no_order_of_faults_breaches_the_wall_or_breaks_a_promise() {
     workers.try_join_next().transpose().unwrap();
     workers.shutdown().await;
     for (tenant, client) in clients.iter().enumerate() {
-        let promised = std::mem::take(&mut records[tenant].lock().unwrap().promised);
+        let Record { promised, built, rewritten, .. } = std::mem::take(&mut *records[tenant].lock().unwrap());
         assert!(promised.len() > 10, "too few calls succeeded to show anything");
         for seed in promised {
-            let read = eventually("a cell answers", async || {
-                Some(code(client.read(&sha256(&content(tenant, seed))).await)).filter(|code| *code != Code::Unavailable)
-            });
-            assert_eq!(read.await, Code::Ok, "rule 5: {tenant} {seed} was promised");
+            let digest = sha256(&content(tenant, seed));
+            assert_eq!(settled(async || client.missing(&[digest]).await).await, Ok(0), "rule 5: {tenant} {seed}");
+            assert!(settled(async || client.read(&digest).await).await.is_ok(), "rule 5: {tenant} {seed}");
+        }
+        for action in built.iter().map(|seed| format!("{tenant} {seed}")) {
+            assert!(settled(async || client.get_result(&action).await).await.is_ok(), "{action} was acknowledged");
+        }
+        for (worker, (acknowledged, uncertain)) in rewritten {
+            let held = settled(async || client.get_result(&format!("worker {worker}")).await).await;
+            let held = held.ok().map(|result| result.exit_code);
+            let is_latest = held == acknowledged || held.is_some_and(|held| uncertain.contains(&held));
+            assert!(is_latest, "worker {worker} has {held:?}, after {acknowledged:?} was acknowledged");
         }
     }
 }

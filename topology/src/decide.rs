@@ -9,10 +9,12 @@ pub mod secrets;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
+
 use cellgate_config::{Config, Position};
 use cellgate_proto::{
     time::Millis,
-    v1::{Cell, Health, Ledger, Tenant, record::Kind},
+    v1::{Cell, Health, Ledger, Tenant, TenantState, record::Kind},
 };
 use foldhash::HashSet;
 
@@ -42,6 +44,26 @@ pub fn apply_config(draft: &mut Draft, config: &Config, hash: &str, heard: &Hear
     applied_configs.drain(..applied_configs.len().saturating_sub(CONFIG_HISTORY));
     draft.put(Kind::Ledger(Ledger { applied_configs, ..Ledger::clone(&draft.ledger) }));
     follow_up(draft, heard, now);
+    check_shared_stores(draft, now)
+}
+
+/// The file alone does not show who still imports from an external cell, or was retired there.
+fn check_shared_stores(draft: &Draft, now: Millis) -> Result<(), Faults> {
+    let is_shared = |cell: &&Arc<Cell>| cell.external.as_ref().is_some_and(|external| !external.isolates_instances);
+    for id in draft.shared.cells.values().filter(is_shared).map(|cell| cell.id) {
+        let is_there =
+            |tenant: &&Arc<Tenant>| tenant.placed().involves(id) && tenant.state_at(now) != TenantState::Disabled;
+        let mut names: Vec<_> = draft.shared.tenants.values().filter(is_there).map(|tenant| &tenant.name).collect();
+        names.sort();
+        if let [first, second, ..] = names[..] {
+            let fault = format!(
+                "external cell {id} would serve both {first} and {second}, one of which still imports from it or is \
+                 retired there, and most caches share one store among instance names: wait until that has ended, \
+                 or set isolates_instances = true on the cell if this one does not"
+            );
+            return Err(vec![(None, fault)]);
+        }
+    }
     Ok(())
 }
 

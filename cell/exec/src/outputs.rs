@@ -23,6 +23,9 @@ use crate::{
     workspace::{Location, Mounts, ReadAt, open_beneath},
 };
 
+/// Of all outputs' paths and link targets, which are held in memory.
+const MOST_NAME_BYTES: usize = 128 << 20;
+
 pub enum Content {
     Memory(Bytes),
     File(Location),
@@ -48,6 +51,7 @@ struct Collector<'a> {
     function: DigestFunction,
     outputs: Outputs,
     entries: u64,
+    name_bytes: usize,
     bytes: u64,
     buffer: Vec<u8>,
 }
@@ -67,7 +71,8 @@ fn unreadable(path: &str, error: impl Into<io::Error>) -> Refusal {
 
 pub(crate) fn collect(mounts: &Mounts, task: &Task, function: DigestFunction) -> Result<Outputs, Refusal> {
     let buffer = vec![0; 64 * 1024];
-    let mut collector = Collector { mounts, function, outputs: Outputs::default(), entries: 0, bytes: 0, buffer };
+    let mut collector =
+        Collector { mounts, function, outputs: Outputs::default(), entries: 0, name_bytes: 0, bytes: 0, buffer };
     collector.outputs.result.stdout_digest = Some(collector.file(Location::Stdout, "stdout")?.to_reapi());
     collector.outputs.result.stderr_digest = Some(collector.file(Location::Stderr, "stderr")?.to_reapi());
     let collected = task.outputs.iter().try_for_each(|output| collector.declared(output, task.directory_format));
@@ -120,6 +125,12 @@ impl Collector<'_> {
         if self.entries > MOST_ENTRIES {
             return Err(precondition(format!("an action's outputs may have {MOST_ENTRIES} entries at most")));
         }
+        self.name_bytes += path.len();
+        if self.name_bytes > MOST_NAME_BYTES {
+            return Err(precondition(
+                "the paths and link targets of an action's outputs may have 128 MiB at most".into(),
+            ));
+        }
         let handle = match open_beneath(&self.mounts.root, path, OFlags::PATH | OFlags::NOFOLLOW) {
             Err(Errno::NOENT | Errno::NOTDIR) => return Ok(None),
             opened => opened.map_err(|error| unreadable(path, error))?,
@@ -130,6 +141,7 @@ impl Collector<'_> {
             FileType::Directory => Found::Directory,
             FileType::Symlink => {
                 let target = readlinkat(&handle, "", Vec::new()).map_err(|error| unreadable(path, error))?;
+                self.name_bytes += target.as_bytes().len();
                 Found::Symlink(target.into_string().map_err(|_| unusable(path, "has a target that is not UTF-8"))?)
             }
             _ => return Err(unusable(path, "is neither a file, a directory nor a symlink")),

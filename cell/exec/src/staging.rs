@@ -181,7 +181,9 @@ impl Staging {
 
     /// Appends to files. Other trees may use them once they are whole.
     async fn write(&self, owner: u32, parts: Vec<(Copies, Bytes)>, is_whole: bool) -> Result<(), Refusal> {
+        let folder = self.folder.clone();
         let write = move || {
+            check_room(&folder).map_err(fault)?;
             for (copies, data) in &parts {
                 copies.iter().try_for_each(|(file, copy)| append(&copy.path, file, data)).map_err(fault)?;
             }
@@ -223,6 +225,13 @@ impl Staging {
 /// One content may be wanted with and without the executable bit.
 type Copies = Vec<(File, Arc<StagedFile>)>;
 
+/// Staging gives up well before the store on the same disk would have to refuse every tenant's writes.
+fn check_room(folder: &Path) -> io::Result<()> {
+    let disk = rustix::fs::statvfs(folder)?;
+    let is_short = disk.f_bavail * disk.f_frsize < (disk.f_blocks * disk.f_frsize / 10).min(GIB);
+    if is_short { Err(io::Error::new(ErrorKind::StorageFull, "its disk has too little room")) } else { Ok(()) }
+}
+
 fn append(path: &Path, file: &File, data: &[u8]) -> io::Result<()> {
     let mut handle = fs::OpenOptions::new().create(true).append(true).open(path)?;
     handle.write_all(data)?;
@@ -242,7 +251,7 @@ fn make_directory(path: &Path) -> io::Result<()> {
 fn lay_out(tree: &InputTree, staged: &StagedTree) -> io::Result<()> {
     let mut waiting = vec![(staged.path.clone(), tree.root)];
     while let Some((directory, digest)) = waiting.pop() {
-        make_directory(&directory)?;
+        make_directory(&directory).and_then(|()| check_room(&directory))?;
         for (name, node) in tree.directories.get(&digest).ok_or(ErrorKind::NotFound)? {
             let path = directory.join(name);
             match node {

@@ -65,18 +65,21 @@ impl Item {
 
 /// Stores a record whose content is present, in place of any with the same URI and qualifiers.
 pub async fn publish(cache: &Cache, record: &Record) -> Result<(), Refusal> {
-    let (form, uri, qualifiers) = (record.form()?, &record.uri, &record.qualifiers);
-    let own_key = key(Shelf::Records, form, uri, qualifiers);
+    let (form, uri) = (record.form()?, &record.uri);
+    let own_key = key(Shelf::Records, form, uri, &record.qualifiers);
     put(cache, own_key, record, Origin { target: uri.clone(), opaque: false }).await?;
+    let item = Item::of(own_key, record);
+    try_join_all(lists_of(record, form).into_iter().map(|list| add_to_list(cache, list, &item))).await.map(drop)
+}
 
-    // Only the lists that a request for it would read, unless that request has the record's own key.
-    let is_open = record.required.is_empty();
-    let singles =
-        qualifiers.iter().filter(|(name, _)| qualifiers.len() > 1 && (is_open || record.required.contains(name)));
+/// Only the lists that a request for it would read, unless that request has the record's own key.
+fn lists_of(record: &Record, form: Form) -> Vec<Key> {
+    let (uri, qualifiers, is_open) = (&record.uri, &record.qualifiers, record.required.is_empty());
+    let is_listed = |name: &String| is_open || name == COMMIT || record.required.contains(name);
+    let singles = qualifiers.iter().filter(|(name, _)| qualifiers.len() > 1 && is_listed(name));
     let mut lists: Vec<Key> = singles.map(|single| key(Shelf::Lists, form, uri, [single])).collect();
     lists.extend((is_open && !qualifiers.is_empty()).then(|| key(Shelf::Lists, form, uri, [])));
-    let item = Item::of(own_key, record);
-    try_join_all(lists.into_iter().map(|list| add_to_list(cache, list, &item))).await.map(drop)
+    lists
 }
 
 async fn add_to_list(cache: &Cache, key: Key, item: &Item) -> Result<(), Refusal> {
@@ -148,6 +151,10 @@ pub async fn find(
         if let Some((found, record)) = read.filter(|(_, record)| record.answers(asked, oldest))
             && outputs::is_complete(cache, &found, form.function, || record.named()).await?
         {
+            // The answer names all its qualifiers, and the client may ask by any of them next.
+            cache
+                .find(&lists_of(&record, form).into_iter().map(Want::from).collect::<Vec<_>>(), Touch::Promise)
+                .await?;
             return Ok(Some(record));
         }
         // The origin is known to have moved on from its older downloads: better to ask it than to go back.

@@ -86,7 +86,7 @@ async fn store(cache: &Cache, workspace: &Workspace, blobs: HashMap<Digest, Cont
         match &blobs[&digest] {
             Content::File(location) => drop(lacking.insert(digest, location)),
             Content::Memory(data) => {
-                cache.put_blobs(vec![cache.stage(digest.hash.function, data.clone()).await?]).await?
+                cache.put_promised(vec![cache.stage(digest.hash.function, data.clone()).await?]).await?
             }
         }
     }
@@ -97,10 +97,10 @@ async fn store(cache: &Cache, workspace: &Workspace, blobs: HashMap<Digest, Cont
         for (digest, data) in run.iter().zip(contents.await?) {
             staged.push(cache.stage(digest.hash.function, data).await?);
         }
-        cache.put_blobs(staged).await?;
+        cache.put_promised(staged).await?;
     }
     for digest in large {
-        cache.put_blobs(vec![stage_large(cache, workspace, lacking[&digest], &digest).await?]).await?;
+        cache.put_promised(vec![stage_large(cache, workspace, lacking[&digest], &digest).await?]).await?;
     }
     Ok(())
 }

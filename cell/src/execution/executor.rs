@@ -12,6 +12,7 @@ use cellgate_net::Dialer;
 use cellgate_proto::{
     Digest, Refusal,
     google::longrunning::{self, CancelOperationRequest, operation, operations_client::OperationsClient},
+    google::protobuf,
     reapi::{
         Action, ExecuteOperationMetadata, ExecuteRequest, ExecuteResponse, WaitExecutionRequest,
         execution_client::ExecutionClient, execution_stage::Value as Stage,
@@ -97,7 +98,8 @@ impl Executor {
     ) -> Result<ExecuteResponse, Refusal> {
         let function = root.hash.function;
         let salt = [b"cellgate/", cache.session.tenant().as_str().as_bytes(), b"/", &action.salt].concat();
-        let salted = Action { salt, do_not_cache: true, ..action.clone() }.encode_to_vec();
+        let limit = protobuf::Duration { seconds: timeout.as_secs() as i64, nanos: timeout.subsec_nanos() as i32 };
+        let salted = Action { salt, do_not_cache: true, timeout: Some(limit), ..action.clone() }.encode_to_vec();
         let request = ExecuteRequest {
             instance_name: self.instance.clone(),
             skip_cache_lookup: true,

@@ -62,6 +62,9 @@ impl Job {
             why = operation.cancelled() => Err(why.into()),
             outcome = self.perform(&operation, turn) => outcome,
         };
+        // Those who joined with a key of their own should ask again.
+        let revoked = || Failure::from(Refusal::unavailable("the credential that began this action was revoked"));
+        let outcome = outcome.map_err(|failure| if session.recheck().is_err() { revoked() } else { failure });
         let response = outcome.unwrap_or_else(Failure::into_response);
         let result = match (code_of(&response), response.result.as_ref().map(|result| result.exit_code)) {
             (Code::Ok, Some(0)) => "ok",

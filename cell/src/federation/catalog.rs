@@ -2,14 +2,14 @@
 
 use cellgate_net::audit;
 use cellgate_proto::{
-    Digest, Hash, Outcome, Refusal,
+    Bounded, Digest, Hash, Outcome, Refusal,
     catalog::{self, Page},
     reapi::ActionResult,
     time,
     v1::{Entry, EntryKind, Filter, ImportRequest, InvalidateRequest, ListRequest, ListResponse, Listed, Order, Tally},
 };
 use cellgate_store::{Key, Kind, Origin, Touch};
-use prost::Message;
+use tonic::Code;
 
 use super::peer::Peer;
 use crate::{
@@ -114,10 +114,17 @@ pub async fn import(cache: &Cache, request: ImportRequest) -> Result<Tally, Refu
         for listed in &page.entries {
             let kind = KINDS.iter().find(|kind| kind.1 == listed.kind).map(|kind| kind.0);
             let Some(key) = kind.zip(listed.key.parse().ok()).map(|(kind, hash)| Key { kind, hash }) else { continue };
-            if let Some(bytes) = import_one(cache, &source, key).await? {
-                record(&cache.session, "Transfer", vec![key.hash], bytes);
-                tally.entries += 1;
-                tally.bytes += bytes;
+            match import_one(cache, &source, key).await {
+                Ok(Some(bytes)) => {
+                    record(&cache.session, "Transfer", vec![key.hash], bytes);
+                    tally.entries += 1;
+                    tally.bytes += bytes;
+                }
+                Ok(None) => {}
+                // A malformed entry is a miss where it comes from too.
+                Err(refusal) if refusal.code == Code::InvalidArgument => {}
+                Err(refusal) if refusal.is_too_large() => tally.too_large += 1,
+                Err(refusal) => return Err(refusal),
             }
         }
         if page.next_page_token.is_empty() {
@@ -130,8 +137,10 @@ pub async fn import(cache: &Cache, request: ImportRequest) -> Result<Tally, Refu
 /// Says how many bytes it came to; `None` if it, or something that it needs, is gone.
 async fn import_one(cache: &Cache, source: &Peer, key: Key) -> Result<Option<u64>, Refusal> {
     let store = &cache.session.store;
-    let mut copies = source.fetch(&[key.into()], vec![None], Touch::None, true).await?;
-    let Some((_, entry, Some(staged))) = copies.next(store).await? else { return Ok(None) };
+    let mut copies = source.fetch(&[key.into()], vec![None], Touch::None, Some(&source.tenant)).await?;
+    let Some((_, entry, staged)) = copies.next(store).await? else { return Ok(None) };
+    store.check_size(entry.size)?;
+    let Some(staged) = staged else { return Ok(None) };
     if key.kind == Kind::Asset {
         let Some(record) = Record::parse(&staged.content().await?) else { return Ok(None) };
         let Some(bytes) = import_named(cache, source, record.named()?).await? else { return Ok(None) };
@@ -140,7 +149,7 @@ async fn import_one(cache: &Cache, source: &Peer, key: Key) -> Result<Option<u64
     }
     let (opaque, mut bytes) = (entry.value.as_ref().is_some_and(|value| value.opaque), entry.size);
     if key.kind != Kind::Value && !opaque {
-        let named = Named::of(&ActionResult::decode(staged.content().await?)?, key.hash.function)?;
+        let named = Named::of(&ActionResult::decode_bounded(&staged.content().await?)?, key.hash.function)?;
         let Some(of_blobs) = import_named(cache, source, named).await? else { return Ok(None) };
         bytes += of_blobs;
     }
@@ -185,8 +194,9 @@ async fn import_blobs(cache: &Cache, source: &Peer, digests: &[Digest]) -> Resul
     let present = cache.has_blobs(digests, Touch::Use).await?;
     let wants: Vec<Want> =
         digests.iter().zip(present).filter(|(_, present)| !present).map(|(digest, _)| Want::blob(digest)).collect();
+    wants.iter().try_for_each(|want| cache.session.store.check_size(want.size))?;
     if !wants.is_empty() {
-        let mut copies = source.fetch(&wants, vec![None; wants.len()], Touch::None, true).await?;
+        let mut copies = source.fetch(&wants, vec![None; wants.len()], Touch::None, Some(&source.tenant)).await?;
         while let Some((_, _, staged)) = copies.next(&cache.session.store).await? {
             cache.put_blobs(staged.into_iter().collect()).await?;
         }

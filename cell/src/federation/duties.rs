@@ -155,7 +155,7 @@ async fn renew(session: Arc<Session>, owner: Peer) {
         let used = session.state.renewals.take();
         if !used.is_empty() {
             // If this is lost, the next use tells it again.
-            let _ = owner.stat(&used, Touch::Use, true).await;
+            let _ = owner.stat(&used, Touch::Use, Some(session.tenant().as_str())).await;
         }
     }
 }

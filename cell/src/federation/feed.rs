@@ -96,6 +96,15 @@ impl Feed {
 
     async fn for_standby(mut self, link: &super::standby::Attached<'_>) -> Result<(), Refusal> {
         self.send_listing().await?;
+        // Pages are copied at a limited rate, and no write should wait behind them.
+        self.send(Notice { paged: true, ..Notice::default() }).await?;
+        loop {
+            tokio::select! {
+                biased;
+                () = link.until_paged() => break,
+                change = self.changes.recv() => self.send_changes(Some(change.map_err(too_slow)?)).await?,
+            }
+        }
         link.begin_waiting();
         self.send_changes(None).await?;
         self.send(Notice { listed: true, ..Notice::default() }).await?;
@@ -131,7 +140,7 @@ pub async fn serve(
     let link = (term != 0).then(|| session.state.standby.attach(term, session.store.position()));
     let listening = async {
         while let Some(request) = requests.message().await? {
-            link.iter().for_each(|link| link.acknowledge(request.acknowledged, request.listed));
+            link.iter().for_each(|link| link.acknowledge(&request));
         }
         Ok(())
     };

@@ -39,21 +39,39 @@ impl Pace {
     }
 }
 
-/// Goes back to zero when following ends, or its last value would keep an alert firing.
-struct Lag(metrics::Gauge);
+/// How far a standby is behind. It goes back to zero when the duty ends, or its last value would keep an alert firing.
+struct Lag {
+    gauge: metrics::Gauge,
+    /// The standby has what the owner had then.
+    level_at: time::Millis,
+}
+
+impl Lag {
+    fn show(&self) {
+        self.gauge.set(time::now().saturating_sub(self.level_at) as f64 / 1000.0);
+    }
+}
 
 impl Drop for Lag {
     fn drop(&mut self) {
-        self.0.set(0);
+        self.gauge.set(0);
     }
 }
 
 /// `term` is zero for a move.
 pub async fn follow(session: Arc<Session>, peer: Peer, term: u64) {
     let mut last_fault = String::new();
+    let mut lag = (term != 0).then(|| Lag {
+        gauge: metrics::gauge!("cellgate_cell_standby_lag_seconds", tenants::labels(session.cell.id, session.tenant())),
+        level_at: time::now(),
+    });
     loop {
-        let Err(refusal) = follow_once(&session, &peer, term).await else { return };
-        if term != 0 {
+        let mut has_caught_up = false;
+        let Err(refusal) = follow_once(&session, &peer, term, &mut lag, &mut has_caught_up).await else { return };
+        if let Some(lag) = &mut lag {
+            // A tenant that wrote nothing lately was not behind before the stream broke.
+            lag.level_at = if has_caught_up { time::now() } else { lag.level_at };
+            lag.show();
             note(&session, |progress| progress.caught_up_term = 0);
         }
         if refusal.message != last_fault {
@@ -68,24 +86,32 @@ fn note(session: &Session, change: impl FnOnce(&mut cellgate_proto::v1::TenantPr
     session.cell.federation.note(session.tenant(), session.record.placed().generation, change);
 }
 
-async fn follow_once(session: &Session, peer: &Peer, term: u64) -> Result<(), Refusal> {
+async fn follow_once(
+    session: &Session,
+    peer: &Peer,
+    term: u64,
+    lag: &mut Option<Lag>,
+    has_caught_up: &mut bool,
+) -> Result<(), Refusal> {
     let (acknowledgements, requests) = watch::channel(FollowRequest { term, ..FollowRequest::default() });
     let opened = peer.client().follow(peer.request(WatchStream::new(requests))).await;
     let mut notices = opened.map_err(|status| peer.fault(status))?.into_inner();
-    let lag = (term != 0).then(|| {
-        Lag(metrics::gauge!("cellgate_cell_standby_lag_seconds", tenants::labels(session.cell.id, session.tenant())))
-    });
     let mut listed_bytes = 0;
     while let Some(notice) = notices.message().await.map_err(|status| peer.fault(status))? {
-        let Notice { items, position, listed, total_bytes, sent_at } = notice;
+        let Notice { items, position, listed, total_bytes, sent_at, paged } = notice;
         let entries: Vec<(Key, Entry)> =
             items.into_iter().filter_map(|item| Key::from_bytes(&item.key).zip(item.entry)).collect();
         listed_bytes += if position == 0 { entries.iter().map(|(_, entry)| entry.size).sum() } else { 0 };
         copy(session, peer, entries, position == 0).await?;
         acknowledgements.send_modify(|request| {
-            (request.acknowledged, request.listed) = (request.acknowledged.max(position), request.listed | listed)
+            request.acknowledged = request.acknowledged.max(position);
+            (request.paged, request.listed) = (request.paged | paged, request.listed | listed);
         });
-        lag.iter().for_each(|lag| lag.0.set(time::now().saturating_sub(sent_at) as f64 / 1000.0));
+        *has_caught_up |= listed;
+        if let Some(lag) = lag {
+            lag.level_at = if *has_caught_up { sent_at } else { lag.level_at };
+            lag.show();
+        }
         if listed && term == 0 {
             // Once the old cell is let go, a takeover must find what was copied from it.
             super::await_standby(session, Some(0)).await?;
@@ -124,7 +150,7 @@ async fn copy(session: &Session, peer: &Peer, entries: Vec<(Key, Entry)>, is_pac
     }
     store.merge(without_content).await?;
     if !wants.is_empty() {
-        let mut copies = peer.fetch(&wants, have, Touch::None, false).await?;
+        let mut copies = peer.fetch(&wants, have, Touch::None, None).await?;
         let rate = session.cell.snapshots.load().limits.copy_mib_per_second * MIB;
         copies.pace = is_paced.then_some((&session.cell.federation.pace, rate));
         copies.merge_into(store).await?;

@@ -22,13 +22,14 @@ pub const MESSAGE_BYTES: usize = 128 << 20;
 #[derive(Clone)]
 pub struct Peer {
     pub id: CellId,
+    pub tenant: String,
     channel: Channel,
     token: String,
     generation: u64,
     pub external: Option<External>,
 }
 
-pub fn to_wire(touch: Touch) -> v1::Touch {
+fn to_wire(touch: Touch) -> v1::Touch {
     match touch {
         Touch::None => v1::Touch::None,
         Touch::Use => v1::Touch::Use,
@@ -55,7 +56,14 @@ impl Peer {
             }
         };
         let external = grant.external.as_ref().map(|external| External::new(channel.clone(), external));
-        Ok(Self { id: grant.peer, channel, token: grant.token.clone(), generation, external })
+        Ok(Self {
+            id: grant.peer,
+            tenant: grant.tenant.clone(),
+            channel,
+            token: grant.token.clone(),
+            generation,
+            external,
+        })
     }
 
     /// The cell that a session's tenant has a grant for.
@@ -97,9 +105,15 @@ impl Peer {
         ))
     }
 
-    pub async fn stat(&self, wants: &[Want], touch: Touch, through: bool) -> Result<Vec<bool>, Refusal> {
+    /// With an instance name in `through`, the peer looks in its own earlier cells too.
+    fn ask(&self, wanted: Vec<Wanted>, touch: Touch, through: Option<&str>) -> tonic::Request<PeerRequest> {
+        let instance = through.unwrap_or_default().into();
+        self.request(PeerRequest { wanted, touch: to_wire(touch).into(), through: through.is_some(), instance })
+    }
+
+    pub async fn stat(&self, wants: &[Want], touch: Touch, through: Option<&str>) -> Result<Vec<bool>, Refusal> {
         let wanted = wants.iter().map(|want| Wanted { key: want.key.to_wire(), size: want.size, held: None }).collect();
-        let request = self.request(PeerRequest { wanted, touch: to_wire(touch).into(), through });
+        let request = self.ask(wanted, touch, through);
         Ok(self.client().stat(request).await.map_err(|status| self.fault(status))?.into_inner().present)
     }
 
@@ -109,14 +123,14 @@ impl Peer {
         wants: &[Want],
         held: Vec<Option<Entry>>,
         touch: Touch,
-        through: bool,
+        through: Option<&str>,
     ) -> Result<Copies<'_>, Refusal> {
         let wanted = wants
             .iter()
             .zip(held)
             .map(|(want, held)| Wanted { key: want.key.to_wire(), size: want.size, held })
             .collect();
-        let request = self.request(PeerRequest { wanted, touch: to_wire(touch).into(), through });
+        let request = self.ask(wanted, touch, through);
         let pieces = self.client().fetch(request).await.map_err(|status| self.fault(status))?.into_inner();
         Ok(Copies { peer: self, pieces, next: None, pace: None })
     }

@@ -113,7 +113,7 @@ impl ReadThrough {
                 self.insist(session, peer, true, || fill(cache, peer, &wants, touch, false)).await?;
                 continue;
             }
-            let ask = || peer.stat(&wants, touch, self.is_replica);
+            let ask = || peer.stat(&wants, touch, self.is_replica.then(|| cache.instance()));
             for (at, is_there) in open.into_iter().zip(self.insist(session, peer, true, ask).await?.unwrap_or_default())
             {
                 present[at] = is_there;
@@ -263,11 +263,14 @@ async fn fetch(cache: &Cache, peer: &Peer, wants: &[Want], touch: Touch, is_repl
     metrics::counter!("cellgate_cell_peer_fetches_total", tenants::labels(session.cell.id, session.tenant()))
         .increment(wants.len() as u64);
     if let Some(external) = &peer.external {
-        let instance = cache.instance.as_deref().unwrap_or(session.tenant().as_str());
-        return external.import(instance, &session.store, wants.to_vec()).await.map_err(|status| peer.fault(status));
+        return external
+            .import(cache.instance(), &session.store, wants.to_vec())
+            .await
+            .map_err(|status| peer.fault(status));
     }
     let held = session.store.entries(wants.iter().map(|want| want.key).collect()).await?;
-    let present = peer.fetch(wants, held, touch, is_replica).await?.merge_into(&session.store).await?;
+    let present =
+        peer.fetch(wants, held, touch, is_replica.then(|| cache.instance())).await?.merge_into(&session.store).await?;
     for key in present.into_iter().filter(|key| is_replica && key.kind != Kind::Blob) {
         ReadThrough::confirm(session, key, asked_at);
     }

@@ -74,8 +74,11 @@ fn parse(request: &PeerRequest) -> Result<(Vec<Want>, Touch), Refusal> {
 }
 
 impl Service {
-    fn cache(&self) -> Cache {
-        Cache::new(&self.0, self.0.tenant().as_str())
+    fn cache(&self, request: &PeerRequest) -> Result<Cache, Refusal> {
+        if request.through {
+            self.0.check_instance(&request.instance)?;
+        }
+        Ok(Cache::new(&self.0, &request.instance))
     }
 
     /// A replica must hear the owner's answer, not that of a cell that has just stopped being it.
@@ -108,7 +111,7 @@ impl PeerService for Service {
         let (wants, touch) = parse(request.get_ref())?;
         let present = if request.get_ref().through && self.0.is_owner() {
             let digests: Vec<_> = wants.iter().map(|want| Digest { hash: want.key.hash, size: want.size }).collect();
-            self.cache().has_blobs(&digests, touch).await?
+            self.cache(request.get_ref())?.has_blobs(&digests, touch).await?
         } else {
             let found = self
                 .0
@@ -123,7 +126,7 @@ impl PeerService for Service {
 
     async fn fetch(&self, request: Request<PeerRequest>) -> Answer<Self::FetchStream> {
         self.check_through(request.get_ref())?;
-        let cache = self.cache();
+        let cache = self.cache(request.get_ref())?;
         streamed(|sink| send_entries(cache, request.into_inner(), sink))
     }
 
@@ -132,7 +135,9 @@ impl PeerService for Service {
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Answer<ListResponse> {
-        self.check_admin()?;
+        if self.0.token.claims().holder != self.0.cell.id {
+            self.check_admin()?;
+        }
         Ok(Response::new(catalog::list(&self.0, request.into_inner()).await?))
     }
 
@@ -143,7 +148,7 @@ impl PeerService for Service {
 
     async fn import(&self, request: Request<ImportRequest>) -> Answer<Tally> {
         self.check_admin()?;
-        Ok(Response::new(catalog::import(&self.cache(), request.into_inner()).await?))
+        Ok(Response::new(catalog::import(&Cache::new(&self.0, self.0.tenant().as_str()), request.into_inner()).await?))
     }
 }
 

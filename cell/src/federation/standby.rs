@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
-use cellgate_proto::Refusal;
+use cellgate_proto::{Refusal, v1::FollowRequest};
 use tokio::{sync::watch, time::Instant};
 
 use crate::session::Session;
 
 /// Topology takes a dead standby out of the tenant's record sooner than this, and then writes go on without it.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// A standby that is alive but has not followed for this long is reported, so that topology lets writes go on.
+const LOST_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Default)]
 struct Link {
@@ -20,7 +22,10 @@ struct Link {
     /// The position at which this stream began. Earlier writes reach the standby through the listing.
     start: u64,
     acknowledged: u64,
+    has_pages: bool,
     has_listing: bool,
+    /// When a stream ended, unless another has caught up since.
+    broken_at: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -41,10 +46,22 @@ impl StandbyLink {
                 is_awaited: link.is_awaited && link.term == term,
                 start,
                 acknowledged: start,
-                has_listing: false,
+                broken_at: link.broken_at.filter(|_| link.term == term),
+                ..Link::default()
             };
         });
         Attached { link: &self.0, stream }
+    }
+
+    /// Whether the standby of this term has failed to follow for a while.
+    fn is_lost(&self, term: u64) -> bool {
+        // One that has not called since this cell started counts from now.
+        self.0.send_if_modified(|link| {
+            (link.term < term)
+                .then(|| *link = Link { term, broken_at: Some(Instant::now()), ..Link::default() })
+                .is_some()
+        });
+        self.0.borrow().broken_at.is_some_and(|at| at.elapsed() >= LOST_AFTER)
     }
 
     /// Commits that the standby has yet to confirm.
@@ -62,14 +79,22 @@ impl Attached<'_> {
         self.change(|link| link.is_awaited = true);
     }
 
-    pub fn acknowledge(&self, position: u64, has_listing: bool) {
-        self.change(|link| (link.acknowledged, link.has_listing) = (link.acknowledged.max(position), has_listing));
+    pub async fn until_paged(&self) {
+        let _ = self.link.subscribe().wait_for(|link| link.stream == self.stream && link.has_pages).await;
+    }
+
+    pub fn acknowledge(&self, request: &FollowRequest) {
+        self.change(|link| {
+            link.acknowledged = link.acknowledged.max(request.acknowledged);
+            (link.has_pages, link.has_listing) = (request.paged, request.listed);
+            link.broken_at.take_if(|_| request.listed);
+        });
     }
 }
 
 impl Drop for Attached<'_> {
     fn drop(&mut self) {
-        self.change(|link| link.stream = 0);
+        self.change(|link| (link.stream, link.broken_at) = (0, link.broken_at.or(Some(Instant::now()))));
     }
 }
 
@@ -77,7 +102,7 @@ impl Drop for Attached<'_> {
 pub async fn await_standby(session: &Session, write: Option<u64>) -> Result<(), Refusal> {
     let (cell, position) = (&session.cell, session.store.position());
     let (mut links, mut snapshots) = (session.state.standby.0.subscribe(), cell.snapshots.changes());
-    let mut give_up_at = Instant::now() + PATIENCE;
+    let (mut give_up_at, mut is_new_write) = (Instant::now() + PATIENCE, write.is_some());
     loop {
         let (snapshot, link) = (cell.snapshots.load(), *links.borrow_and_update());
         let placed = snapshot.tenants.get(session.tenant()).map(|record| (record.placed(), record.has_sync_standby()));
@@ -94,18 +119,24 @@ pub async fn await_standby(session: &Session, write: Option<u64>) -> Result<(), 
         let may_be_promoted = standby.caught_up || (is_current && link.is_awaited);
         if !may_be_promoted
             || (is_attached && is_covered && link.acknowledged >= position)
-            || (!is_attached && write.is_none())
+            || ((!is_attached || link.broken_at.is_some()) && write.is_none())
         {
             return Ok(());
         }
+        // Only a write that comes this late shows that the fault is not this cell's own, when a takeover would be right.
+        if std::mem::take(&mut is_new_write) && session.state.standby.is_lost(standby.term) {
+            cell.federation.note(session.tenant(), placed.generation, |progress| progress.lost_term = standby.term);
+            cell.federation.progressed.notify_one();
+        }
         // A stream that is attached but dead ends by its pings, so there is no limit on a large blob.
-        if is_attached {
+        let is_sound = is_attached && link.broken_at.is_none();
+        if is_sound {
             give_up_at = Instant::now() + PATIENCE;
         }
         tokio::select! {
             _ = links.changed() => {}
             _ = snapshots.changed() => {}
-            () = tokio::time::sleep_until(give_up_at), if !is_attached => {
+            () = tokio::time::sleep_until(give_up_at), if !is_sound => {
                 return Err(Refusal::unavailable(format!("the synchronous standby, cell {}, is not following", standby.cell)));
             }
         }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use cellgate_net::grpc;
 use cellgate_proto::{
-    Digest, DigestFunction, MIB, Refusal, Rights,
+    Bounded, Digest, DigestFunction, MIB, Refusal, Rights,
     reapi::{ActionResult, GetActionResultRequest},
     wire::UpdateActionResultRequest,
 };
@@ -78,8 +78,7 @@ pub async fn update(call: &mut Call, request: UpdateActionResultRequest) -> Resu
     let action = Digest::from_wire(function, request.action_digest.as_ref())?;
     call.digests.push(action.hash);
     let bytes = request.action_result.ok_or_else(|| Refusal::invalid("the request holds no action_result"))?;
-    grpc::check_field_count(&bytes)?;
-    let result = ActionResult::decode(bytes.clone())?;
+    let result = ActionResult::decode_bounded(&bytes)?;
     Named::of(&result, function)?;
     if call.session.token.rights().has_any(Rights::WRITE_BLOBS) {
         store_inlined(&cache, result, function).await?;

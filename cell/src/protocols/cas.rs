@@ -15,6 +15,8 @@ pub use self::{
     chunks::{splice, split},
     tree::get_tree,
 };
+use tonic::Code;
+
 use crate::{
     cache::Cache,
     call::{Call, Reply},
@@ -98,17 +100,19 @@ pub async fn batch_update(call: &mut Call, request: wire::BatchUpdateBlobsReques
     let unpacked =
         request.requests.iter().filter(|update| update.compressor == ZSTD).filter_map(|update| update.digest.as_ref());
     check_batch(call, unpacked.map(|digest| digest.size_bytes.max(0) as u64 / 32))?;
-    let (mut blobs, mut responses) = (Vec::new(), Vec::new());
+    let (mut blobs, mut responses, mut no_room) = (Vec::new(), Vec::new(), None);
     for update in request.requests {
         let staged = stage(call, &cache, function, &update).await;
         responses.push(BlobUpdated { digest: update.digest, status: status_of(call, &staged) });
+        no_room = no_room.or_else(|| staged.as_ref().err().filter(|why| why.code != Code::InvalidArgument).cloned());
         blobs.extend(staged);
         tokio::task::consume_budget().await;
     }
     let bytes = blobs.iter().map(|blob| blob.digest().size).sum();
-    // As the call's own status: Pants ignores those of the entries.
+    // What is not the entry's own fault fails the call: Pants ignores the statuses of entries.
     cache.put_blobs(blobs).await?;
     call.bytes = bytes;
+    no_room.map_or(Ok(()), Err)?;
     Ok(Reply::message(&wire::BatchUpdateBlobsResponse { responses }))
 }
 

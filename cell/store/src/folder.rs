@@ -21,7 +21,7 @@ pub struct Folder {
     cell: CellId,
     id: String,
     next_staging: AtomicU64,
-    _lock: File,
+    lock: File,
 }
 
 impl Folder {
@@ -64,7 +64,7 @@ impl Folder {
         let number = |name| field(name).and_then(|text| text.parse::<u32>().ok());
         match (number("cellgate data "), number("cell "), field("folder ")) {
             (Some(FORMAT), Some(cell), Some(id)) => {
-                Ok(Self { path: path.into(), cell, id: id.into(), next_staging: 0.into(), _lock: lock })
+                Ok(Self { path: path.into(), cell, id: id.into(), next_staging: 0.into(), lock })
             }
             (Some(format), ..) if format > FORMAT => Err(refusal(
                 path,
@@ -120,6 +120,18 @@ impl Folder {
 
     pub(crate) fn new_staging_path(&self) -> PathBuf {
         self.path.join(format!("tmp/{}", self.next_staging.fetch_add(1, Relaxed)))
+    }
+
+    pub(crate) fn try_writing(&self) -> io::Result<()> {
+        let path = self.new_staging_path();
+        let written =
+            File::create(&path).and_then(|mut file| file.write_all(&[0; 4096]).and_then(|()| file.sync_data()));
+        written.and(fs::remove_file(path))
+    }
+
+    /// The whole file system at once, which is far cheaper than each new file by itself.
+    pub(crate) fn sync(&self) -> io::Result<()> {
+        Ok(rustix::fs::syncfs(&self.lock)?)
     }
 
     pub(crate) fn clear_staging(&self) -> io::Result<()> {

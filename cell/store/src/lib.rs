@@ -104,7 +104,9 @@ pub struct Store {
 }
 
 pub struct Disk {
+    /// With `staged_bytes`, which are those of unfinished uploads.
     pub stored_bytes: u64,
+    pub staged_bytes: u64,
     pub capacity_bytes: u64,
     pub free_bytes: u64,
     pub trouble: Option<String>,
@@ -190,6 +192,7 @@ impl Store {
         let bucket_trouble = || shared.archive.as_ref()?.trouble();
         Disk {
             stored_bytes: shared.stored_bytes.load(Relaxed) + shared.staged_bytes.load(Relaxed),
+            staged_bytes: shared.staged_bytes.load(Relaxed),
             capacity_bytes: shared.capacity_bytes.load(Relaxed),
             free_bytes: shared.folder.free_bytes(),
             trouble: shared.trouble.read().clone().or_else(bucket_trouble).map(|error| error.to_string()),

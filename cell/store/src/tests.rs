@@ -143,6 +143,41 @@ async fn a_full_cell_takes_from_whoever_has_most() {
 }
 
 #[tokio::test]
+async fn an_unfinished_upload_takes_nothing_from_a_smaller_tenant() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    store.configure(4000 * KIB as u64, [].into_iter());
+    let (quiet, noisy) = (handle(&store, &record("spoke-quiet", 0)), handle(&store, &record("spoke-noisy", 0)));
+    let kept = put(&quiet, &data(1, 1000 * KIB)).await;
+    let unfinished = noisy.stage(DigestFunction::Sha256, data(3, 3900 * KIB)).await.unwrap();
+    noisy.settle().await.unwrap();
+    assert!(has(&quiet, &kept, Touch::None).await);
+    noisy.put_blobs(vec![unfinished]).await.unwrap();
+    assert!(store.disk().stored_bytes <= 4000 * KIB as u64);
+}
+
+#[tokio::test]
+async fn under_no_policy_does_an_upload_evict_the_one_before_it() {
+    for policy in [EvictionPolicy::Lru, EvictionPolicy::Lfu, EvictionPolicy::Fifo] {
+        let folder = tempfile::tempdir().unwrap();
+        let store = open(folder.path());
+        let tenant = handle(&store, &Tenant { eviction_policy: policy.into(), ..record("spoke-aa", 50) });
+        for seed in 0..5 {
+            assert!(has(&tenant, &put(&tenant, &data(seed, 10 * KIB)).await, Touch::Use).await);
+            next_millisecond();
+        }
+        let mut latest = Vec::new();
+        for seed in [0, 7, 8, 9] {
+            latest.push(put(&tenant, &data(seed, 10 * KIB)).await);
+            next_millisecond();
+        }
+        for digest in &latest {
+            assert!(has(&tenant, digest, Touch::None).await, "{policy:?}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn an_unused_entry_expires_and_frees_its_file() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());

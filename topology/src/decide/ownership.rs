@@ -61,9 +61,12 @@ pub fn advance_all(draft: &mut Draft, heard: &Heard, now: Millis) {
         let mut placed = tenant.placed().clone();
         let wish = tenant.wish.clone().unwrap_or_default();
         let cells = &draft.shared.cells;
-        if cells.get(&wish.cell).is_some_and(|cell| !cell.orphaned) {
+        // A cell that is being drained does not keep a tenant until some other cell is back.
+        let must_leave = cells.get(&placed.owner).is_some_and(|owner| owner.orphaned);
+        let is_open = |cell: &Cell| !(cell.orphaned || (must_leave && cell.is_down()));
+        if cells.get(&wish.cell).is_some_and(|cell| is_open(cell)) {
             placed.home = wish.cell;
-        } else if !cells.get(&placed.home).is_some_and(|cell| can_host(cell)) {
+        } else if !cells.get(&placed.home).is_some_and(|cell| can_host(cell) && is_open(cell)) {
             let chosen = placement.get_or_insert_with(|| Placement::new(draft, heard)).place(&tenant);
             placed.home = chosen.unwrap_or(if cells.contains_key(&placed.owner) { placed.owner } else { 0 });
         }
@@ -195,10 +198,11 @@ impl<'a> Step<'a> {
             self.placed.standby = None;
             return;
         };
+        let lost_term = self.progress(self.placed.owner).map_or(0, |progress| progress.lost_term);
         let mut standby = self
             .placed
             .standby
-            .filter(|standby| standby.cell == id && cell.is_up())
+            .filter(|standby| standby.cell == id && cell.is_up() && standby.term != lost_term)
             .unwrap_or(Standby { cell: id, ..Standby::default() });
         if standby.term == 0 && cell.is_up() {
             standby.term = self.now;

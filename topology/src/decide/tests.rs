@@ -86,3 +86,14 @@ fn a_removed_tenant_keeps_its_place_and_yields_its_aliases() {
     assert_eq!(["main", "old"].map(|alias| state.shared.resolve(alias).unwrap().to_string()), ["spoke-bb", "spoke-aa"]);
     assert_eq!((state.shared.tenants["spoke-aa"].removed_at, home(&state, "aa")), (1, 1));
 }
+
+#[test]
+fn a_tenant_that_imports_from_a_shared_store_keeps_others_off_it() {
+    let cells = |keys: &str| cell(1, "") + &cell(9, &format!("external = true\n{keys}"));
+    let state = apply(&State::default(), &[cells(""), tenant("aa", "cell = 9")]).unwrap();
+    for first in [tenant("aa", "cell = 1"), String::new()] {
+        let next = |keys| apply(&state, &[cells(keys), first.clone(), tenant("bb", "cell = 9")]);
+        assert!(next("").err().unwrap().contains("both spoke-aa and spoke-bb"));
+        assert!(next("isolates_instances = true").is_ok());
+    }
+}

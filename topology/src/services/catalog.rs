@@ -93,7 +93,14 @@ fn check_removable(filter: &Filter) -> Result<(), Status> {
 
 impl Services {
     /// A short-lived token for one tenant on one cell. It names that cell as its holder, which any bearer may then be.
-    fn grant(&self, state: &State, asker: &Asker, tenant: &Tenant, id: CellId) -> Result<Grant, Status> {
+    fn grant(
+        &self,
+        state: &State,
+        asker: &Asker,
+        tenant: &Tenant,
+        id: CellId,
+        rights: Rights,
+    ) -> Result<Grant, Status> {
         let cell = state.shared.cells.get(&id).ok_or_else(|| super::no_such_cell(id))?;
         if cell.external.is_some() {
             return Err(Status::unimplemented("it is external, and cannot be listed"));
@@ -106,7 +113,7 @@ impl Services {
             epoch,
             tenant,
             account,
-            rights: Rights::ALL.bits(),
+            rights: rights.bits(),
             expires_at: time::now() + HOUR,
             holder: id,
             ..Claims::default()
@@ -162,7 +169,7 @@ impl Services {
                 }
                 let answer = async {
                     let (client, request) = self.reach(
-                        self.grant(state, asker, &tenant, cell)?,
+                        self.grant(state, asker, &tenant, cell, Rights::ALL)?,
                         tenant.placed().generation,
                         message.clone(),
                     )?;
@@ -192,7 +199,12 @@ impl Services {
         let unanswered = self
             .fan_out(asker, targets, request, |mut cell, request| async move { cell.invalidate(request).await }, note)
             .await;
-        Tally { entries: most.values().map(|sum| sum.0).sum(), bytes: most.values().map(|sum| sum.1).sum(), unanswered }
+        Tally {
+            entries: most.values().map(|sum| sum.0).sum(),
+            bytes: most.values().map(|sum| sum.1).sum(),
+            unanswered,
+            too_large: 0,
+        }
     }
 }
 
@@ -257,23 +269,23 @@ impl CatalogService for Services {
         }
         // What is written from now on is neither copied nor handed over.
         filter.until = if filter.until == 0 { time::now() + 1 } else { filter.until.min(time::now() + 1) };
-        let on_cell = |tenant: &Tenant| {
+        let on_cell = |tenant: &Tenant, rights| {
             let named = |status: Status| {
                 Status::new(
                     status.code(),
                     format!("cell {} of {}: {}", tenant.placed().owner, tenant.name, status.message()),
                 )
             };
-            self.grant(&state, &asker, tenant, tenant.placed().owner).map_err(named)
+            self.grant(&state, &asker, tenant, tenant.placed().owner, rights).map_err(named)
         };
-        let import = ImportRequest { filter: Some(filter.clone()), source: Some(on_cell(&from)?) };
-        let (mut cell, import) = self.reach(on_cell(&to)?, to.placed().generation, import)?;
+        let import = ImportRequest { filter: Some(filter.clone()), source: Some(on_cell(&from, Rights::READ)?) };
+        let (mut cell, import) = self.reach(on_cell(&to, Rights::ALL)?, to.placed().generation, import)?;
         let mut tally = cell
             .import(import)
             .await
             .map_err(|status| Status::aborted(format!("the transfer stopped: {}", status.message())))?
             .into_inner();
-        if hand_over {
+        if hand_over && tally.too_large == 0 {
             tally.unanswered = self
                 .remove(&asker, vec![from], InvalidateRequest { filter: Some(filter), dry_run: false })
                 .await

@@ -87,6 +87,16 @@ fn read_tar(input: &mut dyn Read, into: &mut Collector) -> Result<(), Refusal> {
         into.contents.scratch.check_size("the unpacked archive", header_bytes)?;
         let (path, size) = (text(&entry.path_bytes())?, entry.size());
         let target = text(&entry.link_name_bytes().unwrap_or_default())?;
+        // The reader would take such a file's map of holes for its content.
+        let has_pax = entry.header().entry_type().is_file();
+        let mut extensions =
+            if has_pax { entry.pax_extensions().map_err(damaged)? } else { None }.into_iter().flatten();
+        if extensions.any(|field| field.is_ok_and(|field| field.key_bytes().starts_with(b"GNU.sparse."))) {
+            return Err(unusable(format!(
+                "{} is a sparse file in the pax format, which is not supported",
+                quoted(&path)
+            )));
+        }
         match entry.header().entry_type() {
             EntryType::Directory => into.tree.add_directory(&path)?,
             // How old archives mark a directory.

@@ -202,7 +202,7 @@ impl Executor {
             arrived.insert(staged.digest(), staged);
         }
         let wanted: Option<Vec<Staged>> = run.iter().map(|digest| arrived.remove(digest)).collect();
-        cache.put_blobs(wanted.ok_or_else(|| self.wrong_bytes())?).await
+        cache.put_promised(wanted.ok_or_else(|| self.wrong_bytes())?).await
     }
 
     async fn bring_large(&self, cache: &Cache, digest: Digest) -> Result<(), Refusal> {
@@ -218,7 +218,7 @@ impl Executor {
         if staged.digest() != digest {
             return Err(self.wrong_bytes());
         }
-        cache.put_blobs(vec![staged]).await
+        cache.put_promised(vec![staged]).await
     }
 
     fn wrong_bytes(&self) -> Refusal {

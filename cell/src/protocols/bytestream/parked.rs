@@ -13,6 +13,8 @@ use crate::Cell;
 /// Each holds an open file and up to one block of memory.
 const PER_CELL: usize = 1024;
 const PER_TENANT: usize = 256;
+/// Long enough for a client's own retry.
+const WHEN_CROWDED: Duration = Duration::from_secs(5);
 
 struct Waiting {
     space: u32,
@@ -63,7 +65,11 @@ pub async fn expire_parked(cell: Arc<Cell>) {
     loop {
         tokio::time::sleep(Duration::from_millis(500)).await;
         let lifetime = Duration::from_secs(cell.snapshots.load().limits.unfinished_upload_secs);
-        let _expired: Vec<_> =
-            cell.parked.0.lock().extract_if(.., |waiting| waiting.since.elapsed() > lifetime).collect();
+        // One tenant's broken uploads must not leave the others without room for theirs.
+        let disk = cell.store.disk();
+        let is_crowded = disk.staged_bytes > disk.capacity_bytes / 2;
+        let has_expired =
+            |waiting: &mut Waiting| waiting.since.elapsed() > if is_crowded { WHEN_CROWDED } else { lifetime };
+        let _expired: Vec<_> = cell.parked.0.lock().extract_if(.., has_expired).collect();
     }
 }

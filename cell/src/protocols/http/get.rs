@@ -34,19 +34,18 @@ async fn find(call: &mut Call, cache: &Cache, keys: &[Key]) -> Result<Content, R
         return Ok(Content::InMemory(Bytes::new()));
     }
     let wants: Vec<_> = keys.iter().map(|key| (*key).into()).collect();
-    let (key, found) = keys
-        .iter()
-        .zip(cache.find(&wants, touch).await?)
-        .find_map(|(key, found)| Some((key, found?)))
-        .ok_or_else(miss)?;
-    call.digests[0] = key.hash;
-    if key.kind == Kind::Result && found.value.as_ref().is_some_and(|value| !value.opaque) {
-        return outputs::complete_result(cache, &found, key.hash.function)
-            .await?
-            .map(Content::InMemory)
-            .ok_or_else(miss);
+    for (key, found) in keys.iter().zip(cache.find(&wants, touch).await?) {
+        let Some(found) = found else { continue };
+        call.digests[0] = key.hash;
+        if key.kind != Kind::Result || found.value.as_ref().is_none_or(|value| value.opaque) {
+            return Ok(Content::Stored(found));
+        }
+        // One that came before its outputs may be under the wrong digest function, and must not hide a later one.
+        if let Some(bytes) = outputs::complete_result(cache, &found, key.hash.function).await? {
+            return Ok(Content::InMemory(bytes));
+        }
     }
-    Ok(Content::Stored(found))
+    Err(miss())
 }
 
 pub async fn get(call: &mut Call, cache: &Cache, keys: &[Key], request: &Parts) -> Result<Reply, Refusal> {

@@ -2,7 +2,7 @@
 
 use bytes::{Bytes, BytesMut};
 use cellgate_net::{grpc::next_data, reply};
-use cellgate_proto::{Digest, DigestFunction, Hash, Refusal, http_route::Target, reapi::ActionResult};
+use cellgate_proto::{Bounded, Digest, DigestFunction, Hash, Refusal, http_route::Target, reapi::ActionResult};
 use cellgate_store::{Encoding, Key, Origin, Touch};
 use http::{
     HeaderMap, StatusCode,
@@ -70,7 +70,7 @@ fn may_be_result(bytes: &[u8]) -> bool {
 }
 
 fn as_result(bytes: Bytes) -> Option<Named> {
-    let result = ActionResult::decode(bytes.clone()).ok()?;
+    let result = ActionResult::decode_bounded(&bytes).ok()?;
     // Other bytes can happen to decode, as fields that nobody knows.
     let named = Named::of(&result, DigestFunction::Sha256).ok()?;
     (named.any().is_some() || (!bytes.is_empty() && result.encoded_len() == bytes.len())).then_some(named)

@@ -2,7 +2,10 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use cellgate_proto::{Hash, time, v1::Entry};
+use cellgate_proto::{
+    Hash, time,
+    v1::{Entry, EvictionPolicy},
+};
 
 use super::{Write, Writer, commit::Data};
 use crate::{
@@ -59,6 +62,10 @@ impl Writer {
             self.hold_content(hash, body, 0)?;
         }
         Use::of(&entry).add_to(&mut kept);
+        if is_new && kept.value.is_none() && space.policy() == EvictionPolicy::Fifo {
+            // Or a blob that was just uploaded again could be the next to go.
+            kept.created_at = entry.created_at;
+        }
         self.stage_entry(space, slot, Some(kept), is_new);
         Ok(())
     }
@@ -82,6 +89,7 @@ impl Writer {
             entry.uses = entry.uses.max(old.uses);
             self.uncount(space, slot.key, &old)?;
         }
+        entry.uses = entry.uses.max(self.victims.get(&space.number).map_or(0, |victims| victims.first_uses));
         self.count(space, &entry);
         self.stage_entry(space, slot, Some(entry), true);
         Ok(())

@@ -91,6 +91,7 @@ impl Writer {
                 }
                 self.shared.folder.place_content(&file.path, &hash)?;
                 self.draft.files.insert(hash, true);
+                self.upkeep.has_unsynced_files = true;
             }
         }
         Ok(())

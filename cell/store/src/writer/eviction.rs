@@ -17,6 +17,11 @@ fn used(space: &Space) -> u64 {
     space.used_bytes.load(Relaxed)
 }
 
+/// An unfinished upload counts against its own tenant.
+fn claimed(space: &Space) -> u64 {
+    used(space) + space.staged_bytes.load(Relaxed)
+}
+
 /// How far eviction has to go for one write.
 struct Effort {
     count: usize,
@@ -73,7 +78,11 @@ impl Writer {
                 true
             } else {
                 let Some(largest) = self.largest_space() else { break };
-                self.evict_one(&largest, stored() + disk > capacity)?
+                // Uploads that may never finish take nothing from tenants who have less.
+                let is_needed = stored() + disk > capacity;
+                let fullest = || shared.spaces.live().into_iter().max_by_key(|space| used(space));
+                self.evict_one(&largest, is_needed)?
+                    || (is_needed && fullest().map_or(Ok(false), |fullest| self.evict_one(&fullest, true))?)
             };
             if !freed {
                 break;
@@ -88,11 +97,11 @@ impl Writer {
             .upkeep
             .largest
             .as_ref()
-            .is_some_and(|(space, runner_up)| used(space) > *runner_up && !space.is_dropped())
+            .is_some_and(|(space, runner_up)| claimed(space) > *runner_up && !space.is_dropped())
         {
             let mut spaces = self.shared.spaces.live();
-            let largest = spaces.swap_remove(spaces.iter().enumerate().max_by_key(|(_, space)| used(space))?.0);
-            let runner_up = spaces.iter().map(|space| used(space)).max().unwrap_or(0);
+            let largest = spaces.swap_remove(spaces.iter().enumerate().max_by_key(|(_, space)| claimed(space))?.0);
+            let runner_up = spaces.iter().map(|space| claimed(space)).max().unwrap_or(0);
             self.upkeep.largest = Some((largest, runner_up));
         }
         self.upkeep.largest.as_ref().map(|(space, _)| space.clone())
@@ -136,6 +145,7 @@ impl Writer {
                 risen.is_none()
             };
             if self.remove_if(space, key, is_still_lowest)? {
+                self.victims.get_mut(&space.number).into_iter().for_each(|victims| victims.note_evicted(rank));
                 return Ok(true);
             }
             if let Some((victims, rank)) = self.victims.get_mut(&space.number).zip(risen) {

@@ -27,6 +27,7 @@ pub struct Upkeep {
     /// Bytes that removals have left dead in the index since it was last compacted.
     pub freed_in_index: u64,
     pub is_unsynced: bool,
+    pub has_unsynced_files: bool,
     /// Until then no tenant's budget or lifetime is looked at.
     pub next_visit: Option<Instant>,
     /// The tick of the last spare content that left the disk.
@@ -56,7 +57,11 @@ impl Upkeep {
 }
 
 /// Runs slow work on the index beside the writer, unless the last of its kind is still running.
-fn start(slot: &mut Option<JoinHandle<()>>, index: &Index, work: fn(&Index) -> fjall::Result<()>) -> bool {
+fn start(
+    slot: &mut Option<JoinHandle<()>>,
+    index: &Index,
+    work: impl FnOnce(&Index) -> fjall::Result<()> + Send + 'static,
+) -> bool {
     if slot.as_ref().is_some_and(|thread| !thread.is_finished()) {
         return false;
     }
@@ -103,6 +108,8 @@ impl Writer {
                 return Err(Error::Closed);
             }
             self.upkeep.reopened_at = time::now();
+            // The old index still serves reads, and would be lost if a new one could not be opened.
+            self.shared.folder.try_writing()?;
             self.reopen().inspect_err(|error| tracing::error!("cannot reopen the index: {error}"))?;
         }
         let had_trouble = std::mem::replace(&mut *self.shared.trouble.write(), room.clone().err()).is_some();
@@ -189,9 +196,13 @@ impl Writer {
 
     fn sync_and_compact(&mut self) -> Result<()> {
         let (index, upkeep, now) = (self.index()?.clone(), &mut self.upkeep, time::now());
-        let sync = |index: &Index| index.database.persist(fjall::PersistMode::SyncData);
+        let files = upkeep.has_unsynced_files.then(|| self.shared.folder.clone());
+        let sync = move |index: &Index| {
+            files.map_or(Ok(()), |folder| folder.sync())?;
+            index.database.persist(fjall::PersistMode::SyncData)
+        };
         if upkeep.is_unsynced && now >= upkeep.synced_at + 5 * SECOND && start(&mut upkeep.sync, &index, sync) {
-            (upkeep.is_unsynced, upkeep.synced_at) = (false, now);
+            (upkeep.is_unsynced, upkeep.has_unsynced_files, upkeep.synced_at) = (false, false, now);
         }
         // Left alone, the index frees a removed value only when its part of the tree is next merged.
         let compact = |index: &Index| {

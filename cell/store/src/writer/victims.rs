@@ -58,11 +58,14 @@ pub struct Victims {
     room: usize,
     sampled_at: Millis,
     cursor: Option<Key>,
+    /// The count that a new entry starts with: one more than the last victim's. Otherwise under LFU each new entry
+    /// would be the next to go, and old counts would never lose their weight.
+    pub first_uses: u32,
 }
 
 impl Victims {
     pub fn new(policy: EvictionPolicy) -> Self {
-        Self { policy, lowest: BTreeSet::new(), horizon: None, room: KEPT, sampled_at: 0, cursor: None }
+        Self { policy, lowest: BTreeSet::new(), horizon: None, room: KEPT, sampled_at: 0, cursor: None, first_uses: 0 }
     }
 
     /// Keeps the sample right as entries are written and used.
@@ -74,6 +77,12 @@ impl Victims {
         if Some(rank) <= self.horizon {
             self.lowest.insert((rank, key));
             self.trim();
+        }
+    }
+
+    pub fn note_evicted(&mut self, rank: Rank) {
+        if self.policy == EvictionPolicy::Lfu && !rank.is_protected {
+            self.first_uses = u32::try_from(rank.order.0 + 1).unwrap_or(u32::MAX);
         }
     }
 

@@ -3,7 +3,11 @@
 //! It is sampled, since a control group needs rights that a cell seldom has, and a limit on address space breaks the
 //! JVM and the sanitizers, which reserve far more than they use.
 
-use std::{fs, os::unix::fs::MetadataExt, path::Path};
+use std::{
+    fs,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
 
 use rustix::process::Pid;
 
@@ -18,7 +22,13 @@ pub fn exceeds(first: Pid, most_bytes: u64) -> bool {
     let entries = fs::read_dir(listing).into_iter().flatten().flatten();
     let is_process = |entry: &fs::DirEntry| entry.file_name().as_encoded_bytes().iter().all(u8::is_ascii_digit);
     let resident = |path: &Path| sum(&path.join("status"), &["RssAnon:", "RssShmem:", "VmSwap:"]).unwrap_or(0);
-    let processes: Vec<_> = entries.filter(is_process).map(|entry| (resident(&entry.path()), entry.path())).collect();
+    // A process whose first thread has ended shows its memory only through the others.
+    let through_a_thread = |path: PathBuf| {
+        let threads = std::iter::once_with(|| fs::read_dir(path.join("task"))).flatten().flatten().flatten();
+        let mut places = [path.clone()].into_iter().chain(threads.map(|thread| thread.path()));
+        places.find_map(|place| Some((resident(&place), place)).filter(|(bytes, _)| *bytes > 0))
+    };
+    let processes: Vec<_> = entries.filter(is_process).filter_map(|entry| through_a_thread(entry.path())).collect();
     // The cheap figure counts a page once for each process that shares it. The dear one is read only to confirm it.
     let share = |path: &Path| sum(&path.join("smaps_rollup"), &["Pss_Anon:", "Pss_Shmem:", "SwapPss:"]);
     processes.iter().map(|(bytes, _)| bytes).sum::<u64>() > most_bytes
