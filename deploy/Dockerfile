@@ -2,13 +2,13 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked --bin cellgate && strip target/release/cellgate
+RUN cargo build --profile dist --locked --bin cellgate && strip target/dist/cellgate
 
 FROM debian:bookworm-slim
 RUN useradd --uid 65532 --user-group --no-log-init --create-home --home-dir /var/lib/cellgate cellgate
 # For OIDC issuers, object stores and external cells.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
-COPY --from=build /src/target/release/cellgate /usr/local/bin/
+COPY --from=build /src/target/dist/cellgate /usr/local/bin/
 USER 65532:65532
 WORKDIR /var/lib/cellgate
 EXPOSE 8980

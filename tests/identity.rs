@@ -178,7 +178,12 @@ async fn revoking_a_key_ends_its_tokens_and_its_running_streams() {
     let by_token = client.with_key(Some(&session_token(&cluster, &client.key).await));
     let digest = client.write(&noise(1, 32 << 20)).await.unwrap();
     let request = ReadRequest { resource_name: client.read_name(&digest, false), ..Default::default() };
-    let mut reading = by_token.streams().read(request).await.unwrap().into_inner();
+    // As bytes, since the stream may be cut within a message, which tonic reports in place of the status.
+    let (connection, bearer) = (raw::connect(&cluster.address("router")).await, format!("Bearer {}", by_token.key));
+    let (reading, mut asking) = raw::open(&connection, Rpc::Read, &[("authorization", &bearer)]).await.unwrap();
+    asking.send_data(cellgate_net::grpc::frame(&request), true).unwrap();
+    let reading = reading.await.unwrap();
+    assert_eq!(cellgate_net::grpc::code(reading.headers()), None);
     let (writing, mut sending) = raw::open(
         &raw::connect(&cluster.address("router")).await,
         Rpc::Write,
@@ -195,12 +200,7 @@ async fn revoking_a_key_ends_its_tokens_and_its_running_streams() {
 
     cluster.run(&["key", "revoke", &client.key[4..20]]).await.ok();
     assert_eq!([probe(&client).await, probe(&by_token).await, raw::status(writing).await], [Code::Unauthenticated; 3]);
-    let end = loop {
-        if let end @ (Ok(None) | Err(_)) = reading.message().await {
-            break end;
-        }
-    };
-    assert_eq!(code(end), Code::Unauthenticated);
+    assert_eq!(raw::status(std::future::ready(Ok(reading))).await, Code::Unauthenticated);
 }
 
 #[tokio::test]

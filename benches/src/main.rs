@@ -18,7 +18,7 @@ use std::{
 };
 
 use anyhow::Context;
-use cellgate_load::Content;
+use cellgate_load::{Content, Workload};
 use clap::{Parser, ValueEnum, value_parser};
 
 use self::scenarios::Scenario;
@@ -38,6 +38,9 @@ struct Args {
     /// The length of one timed run
     #[arg(long, default_value_t = 800, value_parser = value_parser!(u64).range(50..=60_000))]
     millis: u64,
+    /// In the router and cache scenarios, run only these
+    #[arg(long, value_delimiter = ',', conflicts_with = "publish")]
+    workload: Vec<Workload>,
     /// One more cache to compare: a shell command that serves the instance $INSTANCE on 127.0.0.1:$PORT, with its
     /// data in $DIR, as one process
     #[arg(long, value_name = "NAME=COMMAND")]
@@ -62,6 +65,10 @@ struct Bench {
 impl Bench {
     fn trial(&self) -> Duration {
         Duration::from_millis(self.args.millis)
+    }
+
+    fn wants(&self, workload: Workload) -> bool {
+        self.args.workload.is_empty() || self.args.workload.contains(&workload)
     }
 
     fn folder(&self, name: &str) -> anyhow::Result<PathBuf> {

@@ -66,12 +66,13 @@ impl Named {
         Self { name: "buildbox-casd".into(), command: command.into() }
     }
 
+    /// The version in `$BUILDBOX_EXECUTOR`, since the newer one does not run these actions.
     pub fn casd_as_executor() -> Self {
-        let mut casd = Self::casd();
-        casd.command += r#" --jobs 2 --buildbox-run "$(command -v buildbox-run)""#;
-        casd.command
-            .extend(["/usr", "/bin", "/lib", "/lib64"].map(|at| format!(" --runner-arg=--bind-mount={at}:{at}")));
-        casd
+        let tools =
+            ["/usr", "/bin", "/lib", "/lib64"].map(|at| format!(" --runner-arg=--bind-mount={at}:{at}")).concat();
+        let program = r#""$BUILDBOX_EXECUTOR/buildbox-casd" --jobs 2 --buildbox-run "$BUILDBOX_EXECUTOR/buildbox-run""#;
+        let casd = Self::casd();
+        Self { command: casd.command.replacen("buildbox-casd", &format!("{program}{tools}"), 1), ..casd }
     }
 
     pub async fn start(&self, bench: &Bench) -> anyhow::Result<(Process, u16)> {

@@ -53,7 +53,7 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn begin(rpc: Rpc, session: Arc<Session>, headers: &mut HeaderMap, open_write: Option<OpenWrite>) -> Self {
+    pub fn begin(rpc: Rpc, session: Arc<Session>, headers: &HeaderMap, open_write: Option<OpenWrite>) -> Self {
         Self {
             rpc,
             digests: Vec::new(),
@@ -63,7 +63,7 @@ impl Call {
             end: Err(Refusal::cancelled("the call was cancelled")),
             started: (Instant::now(), time::now()),
             span: trace::Span::begin(headers),
-            metadata: headers.remove(grpc::REQUEST_METADATA),
+            metadata: grpc::header(headers, grpc::REQUEST_METADATA).cloned(),
             peer: session
                 .key_id
                 .is_none()

@@ -65,7 +65,7 @@ impl Dispatch {
 
     async fn serve(
         &self,
-        mut request: Request<Incoming>,
+        request: Request<Incoming>,
         rpc: Option<Rpc>,
         connection: &Connection<()>,
     ) -> Result<Response<Body>, Refusal> {
@@ -104,14 +104,14 @@ impl Dispatch {
             drop(open_write);
             return Box::pin(federation::pass_on(&session, request)).await;
         }
-        let mut call = Call::begin(rpc, session, request.headers_mut(), open_write);
+        let mut call = Call::begin(rpc, session, request.headers(), open_write);
         let reply = protocols::serve(&mut call, request).await;
         Ok(call.respond(reply))
     }
 
     fn remembered(&self, headers: &HeaderMap) -> Option<Arc<Session>> {
         let mut sessions = self.sessions.borrow_mut();
-        let session = sessions.get(headers.get(token::HEADER)?)?;
+        let session = sessions.get(grpc::header(headers, token::HEADER)?)?;
         if !self.cell.snapshots.is_current(&session.snapshot) {
             sessions.clear();
             return None;

@@ -36,6 +36,14 @@ pub enum Workload {
     Build,
 }
 
+impl std::str::FromStr for Workload {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        Self::ALL.into_iter().find(|workload| workload.name() == name).ok_or("unknown workload")
+    }
+}
+
 impl Workload {
     pub const ALL: [Self; 10] = [
         Self::ActionHit,

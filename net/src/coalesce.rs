@@ -15,7 +15,7 @@ use std::{
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// From this size on, copying a write costs more than the system call that it would save.
-const DIRECT_BYTES: usize = 48 * 1024;
+const DIRECT_BYTES: usize = 96 * 1024;
 const BUFFER_BYTES: usize = 256 * 1024;
 const MOST_SLICES: usize = 16;
 
@@ -173,7 +173,7 @@ mod tests {
     #[tokio::test]
     async fn keeps_small_and_large_writes_in_order_through_a_narrow_pipe() {
         let (near, mut far) = tokio::io::duplex(1000);
-        let pieces: Vec<Vec<u8>> = (0..60).map(|n| vec![n as u8; [7, 40_000, 300, 90_000, 47_000][n % 5]]).collect();
+        let pieces: Vec<Vec<u8>> = (0..60).map(|n| vec![n as u8; [7, 40_000, 300, 120_000, 90_000][n % 5]]).collect();
         let coalesced = Coalesced::new(near);
         let mut writer = coalesced.clone();
         let write = coalesced.drive(async {

@@ -16,10 +16,11 @@ use tonic::transport::{Channel, Endpoint};
 
 use crate::{
     cluster::Snapshots,
+    read_ahead::ReadAhead,
     tls::{self, Certificate, Identity},
 };
 
-pub type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+pub type Stream = Either<ReadAhead, Box<TlsStream<ReadAhead>>>;
 
 /// Short enough that a cell which does not answer is reported within two seconds.
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -61,7 +62,7 @@ impl Dialer {
 
     async fn open(&self) -> io::Result<(Stream, Option<Certificate>)> {
         let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port as u16)).await?;
-        crate::server::tune(&tcp);
+        let tcp = crate::server::tuned(tcp);
         let Some((config, name)) = &self.tls else { return Ok((Either::Left(tcp), None)) };
         let mut stream = TlsConnector::from(config.clone()).connect(name.clone(), tcp).await?;
         stream.get_mut().1.set_buffer_limit(Some(tls::BUFFER_BYTES));

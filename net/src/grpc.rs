@@ -19,13 +19,18 @@ pub const REQUEST_METADATA: HeaderName = HeaderName::from_static("build.bazel.re
 const ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
 const ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 
+/// For the path that every call takes: among a call's few headers, comparing names is quicker than hashing one.
+pub fn header(headers: &HeaderMap, name: impl AsRef<str>) -> Option<&HeaderValue> {
+    headers.iter().find_map(|(other, value)| (other.as_str() == name.as_ref()).then_some(value))
+}
+
 pub fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
 }
 
 /// Whether the call's messages may be gzip-compressed.
 pub fn uses_gzip(headers: &HeaderMap) -> Result<bool, Refusal> {
-    match headers.get(ENCODING).map(HeaderValue::as_bytes) {
+    match header(headers, ENCODING).map(HeaderValue::as_bytes) {
         None | Some(b"identity") => Ok(false),
         Some(b"gzip") => Ok(true),
         Some(_) => Err(Refusal::unimplemented("this grpc-encoding is not supported: use gzip or none")),
@@ -34,7 +39,7 @@ pub fn uses_gzip(headers: &HeaderMap) -> Result<bool, Refusal> {
 
 /// The time that the caller allows, if it says.
 pub fn timeout(headers: &HeaderMap) -> Option<Duration> {
-    let (unit, digits) = headers.get(TIMEOUT)?.as_bytes().split_last().filter(|(_, digits)| digits.len() <= 8)?;
+    let (unit, digits) = header(headers, TIMEOUT)?.as_bytes().split_last().filter(|(_, digits)| digits.len() <= 8)?;
     let count: u64 = str::from_utf8(digits).ok()?.parse().ok()?;
     Some(match unit {
         b'H' => Duration::from_secs(count * 3600),
@@ -49,7 +54,7 @@ pub fn timeout(headers: &HeaderMap) -> Option<Duration> {
 
 /// The status in trailers, or in the headers of an answer that has nothing else.
 pub fn code(headers: &HeaderMap) -> Option<Code> {
-    headers.get(STATUS).map(|value| Code::from_bytes(value.as_bytes()))
+    header(headers, STATUS).map(|value| Code::from_bytes(value.as_bytes()))
 }
 
 /// Decodes the header in which Bazel names its tool, invocation and target.

@@ -10,6 +10,7 @@ pub mod grpc;
 pub mod metrics;
 pub mod ops;
 pub mod random;
+mod read_ahead;
 pub mod reply;
 pub mod server;
 pub mod shutdown;

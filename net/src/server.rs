@@ -32,6 +32,7 @@ pub use self::connection::{Connection, HEADER_BYTES};
 use self::roster::Roster;
 use crate::{
     BoxError,
+    read_ahead::ReadAhead,
     shutdown::{DRAIN, Shutdown},
 };
 
@@ -89,10 +90,11 @@ pub fn bind(address: &str) -> anyhow::Result<std::net::TcpListener> {
     listen(*first).with_context(|| format!("cannot listen on {address}"))
 }
 
-pub(crate) fn tune(stream: &TcpStream) {
+pub(crate) fn tuned(stream: TcpStream) -> ReadAhead {
     let probes = TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
     // These fail only on a socket that is broken already, which its first read reports.
-    let _ = (stream.set_nodelay(true), SockRef::from(stream).set_tcp_keepalive(&probes));
+    let _ = (stream.set_nodelay(true), SockRef::from(&stream).set_tcp_keepalive(&probes));
+    ReadAhead::new(stream)
 }
 
 /// Lifts the limit on open files as far as the system allows.

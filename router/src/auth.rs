@@ -6,7 +6,7 @@ pub mod session;
 
 use std::{cell::RefCell, rc::Rc, sync::Arc};
 
-use cellgate_net::{cluster::Snapshot, secret_in, tls::Certificate};
+use cellgate_net::{cluster::Snapshot, grpc, secret_in, tls::Certificate};
 use cellgate_proto::{
     AccountName, Refusal, Rights, key,
     time::{self, Millis},
@@ -150,7 +150,7 @@ impl Verdicts {
             Some(caller) => caller,
             None => Box::pin(self.of_header(router, header)).await?,
         };
-        match headers.get(ACCOUNT_HEADER) {
+        match grpc::header(headers, ACCOUNT_HEADER) {
             Some(named) if named.as_bytes() != caller.credential.account.as_str().as_bytes() => {
                 Err(Refusal::denied(format!("the credential is not of the account that {ACCOUNT_HEADER} names")))
             }

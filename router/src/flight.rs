@@ -102,7 +102,7 @@ impl Flight {
             slot: worker.flights.0.borrow_mut().insert(flight.clone()),
             started: Instant::now(),
             peer: client.peer.ip(),
-            metadata: head.headers.get(grpc::REQUEST_METADATA).cloned(),
+            metadata: grpc::header(&head.headers, grpc::REQUEST_METADATA).cloned(),
             rpc: rpc.into(),
             name: "Unknown".into(),
             deadline: grpc::timeout(&head.headers).into(),

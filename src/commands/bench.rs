@@ -46,8 +46,7 @@ pub struct Args {
 }
 
 fn workloads() -> impl TypedValueParser<Value = Workload> {
-    PossibleValuesParser::new(Workload::ALL.map(Workload::name))
-        .try_map(|name| Workload::ALL.into_iter().find(|workload| workload.name() == name).ok_or("unknown workload"))
+    PossibleValuesParser::new(Workload::ALL.map(Workload::name)).try_map(|name| name.parse::<Workload>())
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use h2::{
-    SendStream,
+    RecvStream, SendStream,
     client::{ResponseFuture, SendRequest},
 };
 use tonic::Code;
@@ -27,7 +27,7 @@ pub async fn open(
 }
 
 /// Reads an answer to its end.
-pub async fn status(response: ResponseFuture) -> Code {
+pub async fn status(response: impl Future<Output = Result<http::Response<RecvStream>, h2::Error>>) -> Code {
     let (head, mut body) = response.await.unwrap().into_parts();
     while let Some(data) = body.data().await {
         body.flow_control().release_capacity(data.map_or(0, |data| data.len())).unwrap();

@@ -40,7 +40,7 @@ pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
     }
 
     let (mut rates, mut cpus, mut tails, mut panels) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-    for workload in Workload::ALL {
+    for workload in Workload::ALL.into_iter().filter(|workload| bench.wants(*workload)) {
         let ours = if workload.is_large() { vec![&shipped, &plain] } else { vec![&shipped] };
         let all: Vec<_> = peers.iter().chain(ours).collect();
         let prepared = Prepared::new(workload, &bench.content, COLD_BYTES);

@@ -18,11 +18,15 @@ const CELLS: usize = 100;
 const TENANTS_PER_KEY: usize = 1000;
 const IN_FLIGHT: usize = 256;
 
+/// Also with one call at a time, when few connections cannot share a system call among calls either.
 async fn compare(bench: &Bench, pair: [&Contender; 2], prepared: &Prepared) -> anyhow::Result<Vec<String>> {
-    let rounds = interleave(bench, pair, prepared, Pace::flat_out(bench.trial(), IN_FLIGHT)).await?;
-    let (few, many) = (rounds[0].cpu(), rounds[1].cpu());
-    let label = format!("{}, then {}", pair[0].name, pair[1].name);
-    Ok(vec![label, few.to_string(), many.to_string(), at_most(many.median / few.median, 1.2)])
+    let mut row = vec![format!("{}, then {}", pair[0].name, pair[1].name)];
+    for in_flight in [IN_FLIGHT, 1] {
+        let rounds = interleave(bench, pair, prepared, Pace::flat_out(bench.trial(), in_flight)).await?;
+        let (few, many) = (rounds[0].cpu(), rounds[1].cpu());
+        row.extend([few.to_string(), many.to_string(), at_most(many.median / few.median, 1.2)]);
+    }
+    Ok(row)
 }
 
 pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
@@ -80,7 +84,7 @@ pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
     }
 
     let mut section = Section::default();
-    section.table(&["CPU µs a call", "few", "many", "many ÷ few"], rows);
+    section.table(&["CPU µs a call", "256 in flight: few", "many", "ratio", "1 in flight: few", "many", "ratio"], rows);
     section.table(&["router memory", "idle, MiB", "each idle connection, KiB"], memory);
     Ok(section)
 }

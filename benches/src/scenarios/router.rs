@@ -68,7 +68,9 @@ impl Setting<'_> {
         }
 
         let (mut rows, mut panels) = (Vec::new(), Vec::new());
-        for (workload, prepared) in WORKLOADS.into_iter().zip(&self.prepared) {
+        for (workload, prepared) in
+            WORKLOADS.into_iter().zip(&self.prepared).filter(|(workload, _)| bench.wants(*workload))
+        {
             let pace = Pace::flat_out(bench.trial(), workload.usual_in_flight());
             let cpu: Vec<_> = interleave(bench, &contenders, prepared, pace).await?.iter().map(Rounds::cpu).collect();
             let (of_envoy, of_best) = if workload.is_large() { (1.0, 1.25) } else { (0.5, 1.0) };

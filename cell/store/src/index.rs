@@ -97,7 +97,8 @@ impl Index {
             .max_journaling_size(128 * MIB)
             // Content is compressed already, and the rest is mostly hashes.
             .journal_compression(CompressionType::None)
-            .worker_threads(2)
+            // The first keeps itself for flushes by spinning while all the others compact.
+            .worker_threads(4)
             .open()?;
         let options = |memtable_mib: u64| {
             KeyspaceCreateOptions::default()

@@ -5,6 +5,7 @@
 
 mod archive;
 mod content;
+mod errands;
 mod error;
 mod folder;
 pub mod fsck;
@@ -52,16 +53,23 @@ use self::{
     writer::{Op, Writer},
 };
 
-/// Small content in memory, in the encoding that it was asked for.
+/// Small content in the encoding that it was asked for, and unpacked blocks of large content.
 const CONTENT_CACHE_BYTES: u64 = 128 * MIB;
 /// Writes that wait for the writer; further ones wait for a place.
 const QUEUED_WRITES: usize = 4096;
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Part {
+    Whole(Encoding),
+    /// By where it begins.
+    Block(u64),
+}
+
 #[derive(Clone)]
 struct ByLength;
 
-impl quick_cache::Weighter<(Hash, Encoding), Bytes> for ByLength {
-    fn weight(&self, _: &(Hash, Encoding), content: &Bytes) -> u64 {
+impl quick_cache::Weighter<(Hash, Part), Bytes> for ByLength {
+    fn weight(&self, _: &(Hash, Part), content: &Bytes) -> u64 {
         content.len() as u64 + 128
     }
 }
@@ -72,10 +80,11 @@ struct Shared {
     index: RwLock<Option<Index>>,
     spaces: Spaces,
     recent: Recent,
-    contents: quick_cache::sync::Cache<(Hash, Encoding), Bytes, ByLength>,
+    contents: quick_cache::sync::Cache<(Hash, Part), Bytes, ByLength>,
     /// Content that failed its checksum. Entries that point to it count as missing until an upload heals it.
     damaged: RwLock<HashSet<Hash>>,
     any_damaged: AtomicBool,
+    errands: errands::Errands,
     hot_keys: HotKeys,
     archive: Option<archive::Archive>,
     ops: mpsc::Sender<Op>,
@@ -124,6 +133,7 @@ impl Store {
             contents: quick_cache::sync::Cache::with_weighter(100_000, CONTENT_CACHE_BYTES, ByLength),
             damaged: RwLock::default(),
             any_damaged: false.into(),
+            errands: Default::default(),
             hot_keys: HotKeys::default(),
             archive: bucket.map(archive::Archive::new),
             ops,

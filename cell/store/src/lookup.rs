@@ -6,6 +6,9 @@ use cellgate_proto::time::{self, Millis};
 
 use crate::{Found, Key, Result, Shared, Touch, blocking, index::Index, key::Slot, space::Space};
 
+/// More keys than this get a thread to themselves.
+const SMALL_LOOK_UP: usize = 32;
+
 impl Shared {
     pub(crate) async fn find(
         self: &Arc<Self>,
@@ -25,16 +28,17 @@ impl Shared {
         }
         if !unknown.is_empty() {
             self.metrics.index_reads.increment(unknown.len() as u64);
-            let shared = self.clone();
-            answers = blocking(move || {
+            let is_small = unknown.len() <= SMALL_LOOK_UP;
+            let look_up = move |shared: &Arc<Self>| {
                 shared.with_index(|index| {
                     for (position, slot) in unknown {
                         answers[position] = shared.find_on_disk(index, slot, touch, ttl, now)?;
                     }
                     Ok(answers)
                 })
-            })
-            .await?;
+            };
+            let shared = self.clone();
+            answers = if is_small { self.run_errand(look_up).await } else { blocking(move || look_up(&shared)).await }?;
         }
         if self.any_damaged.load(Relaxed) {
             let damaged = self.damaged.read();

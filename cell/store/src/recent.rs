@@ -192,8 +192,8 @@ impl Default for Recent {
 
 impl Recent {
     pub fn shard(&self, slot: &Slot) -> MutexGuard<'_, Shard> {
-        // Test clients send action digests that differ at one end only.
-        self.0[usize::from(slot.key.hash.bytes[0] ^ slot.key.hash.bytes[31]) % SHARDS].lock()
+        // Test clients send action digests that differ at one end only, and many tenants hold the same blob.
+        self.0[(usize::from(slot.key.hash.bytes[0] ^ slot.key.hash.bytes[31]) + slot.space as usize) % SHARDS].lock()
     }
 
     /// Takes up to about `most` uses that are due to be written.

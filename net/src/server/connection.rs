@@ -69,7 +69,7 @@ impl<Memo: 'static, F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for
 }
 
 async fn secure(tcp: TcpStream, tls: Option<Arc<ServerConfig>>) -> Result<(Stream, Option<Certificate>), BoxError> {
-    super::tune(&tcp);
+    let tcp = super::tuned(tcp);
     let Some(config) = tls else { return Ok((Either::Left(tcp), None)) };
     // Boxed, or every plaintext connection would carry a handshake's state too.
     let mut stream = Box::pin(tokio::time::timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config).accept(tcp))).await??;
@@ -124,7 +124,9 @@ async fn speak_http<H: Handler>(
         // hyper drops the body of an answer to HEAD over HTTP/1.1 only.
         let is_head = request.method() == http::Method::HEAD;
         let fit = move |body| if is_head { BodyOr::Right(Empty::new()) } else { BodyOr::Left(body) };
-        handler.clone().handle(request, connection.clone()).map(move |response| Ok::<_, Infallible>(response.map(fit)))
+        // Boxed, since spawning it copies it five times.
+        let answer = Box::pin(handler.clone().handle(request, connection.clone()));
+        answer.map(move |response| Ok::<_, Infallible>(response.map(fit)))
     });
     let io = Coalesced::new(stream);
     let mut http = pin!(builder.serve_connection(TokioIo::new(io.clone()), service));

@@ -16,10 +16,12 @@ use super::{
     Encoding, SMALL_BYTES,
     format::{self, Block},
 };
-use crate::{Error, Folder, Found, Result, Shared, blocking, index::Index, writer::Op};
+use crate::{Error, Folder, Found, Part, Result, Shared, blocking, index::Index, writer::Op};
 
 /// How many blocks one hand-over to a disk thread reads.
 const BLOCKS_AHEAD: usize = 2;
+/// Larger content would only push its own beginning out of memory.
+const LARGEST_KEPT: u64 = crate::CONTENT_CACHE_BYTES / 2;
 
 /// Content in its form at rest. Every call blocks.
 pub enum Stored {
@@ -63,7 +65,17 @@ impl Stored {
     }
 
     /// The content within `range`, a block at a time.
-    pub fn pieces(mut self, digest: Digest, range: Range<u64>, encoding: Encoding) -> Result<Pieces> {
+    pub fn pieces(self, digest: Digest, range: Range<u64>, encoding: Encoding) -> Result<Pieces> {
+        self.pieces_with(digest, range, encoding, unpack)
+    }
+
+    fn pieces_with(
+        mut self,
+        digest: Digest,
+        range: Range<u64>,
+        encoding: Encoding,
+        unpack: impl Unpack,
+    ) -> Result<Pieces> {
         let length = match &self {
             Self::Small(bytes) => bytes.len() as u64,
             Self::File(file) => file.metadata()?.len(),
@@ -77,10 +89,10 @@ impl Stored {
         let wanted = format::blocks(tail, digest)?
             .skip_while(move |block| block.plain.end <= start)
             .take_while(move |block| block.plain.start < end);
-        Ok(Box::new(wanted.map(move |block| self.piece(&block, start..end, encoding))))
+        Ok(Box::new(wanted.map(move |block| self.piece(&block, start..end, encoding, &unpack))))
     }
 
-    fn piece(&mut self, block: &Block, range: Range<u64>, encoding: Encoding) -> Result<Bytes> {
+    fn piece(&mut self, block: &Block, range: Range<u64>, encoding: Encoding, unpack: &impl Unpack) -> Result<Bytes> {
         let stored = self.read(block.stored.clone())?;
         block.verify(&stored)?;
         let within = |offset: u64| (offset.clamp(block.plain.start, block.plain.end) - block.plain.start) as usize;
@@ -88,10 +100,18 @@ impl Stored {
         if encoding == Encoding::Zstd && block.is_frame() && part.len() == block.plain_len() {
             return Ok(stored);
         }
-        let plain =
-            if block.is_frame() { format::decompress(&stored, block.plain_len())?.into() } else { stored }.slice(part);
+        let plain = if block.is_frame() { unpack(block, &stored)? } else { stored }.slice(part);
         Ok(if encoding == Encoding::Zstd { format::plain_frame(&plain).into() } else { plain })
     }
+}
+
+/// Gives the plain bytes of a block whose frame has been verified.
+trait Unpack: Fn(&Block, &[u8]) -> Result<Bytes> + Send + 'static {}
+
+impl<F: Fn(&Block, &[u8]) -> Result<Bytes> + Send + 'static> Unpack for F {}
+
+fn unpack(block: &Block, frame: &[u8]) -> Result<Bytes> {
+    format::decompress(frame, block.plain_len()).map(Into::into)
 }
 
 pub type Pieces = Box<dyn Iterator<Item = Result<Bytes>> + Send>;
@@ -130,9 +150,17 @@ impl Shared {
                 return Ok(None);
             }
         }
+        // Unpacking is most of what a read costs, and a toolchain is read by every client. Small content is kept whole.
+        let (shared, is_kept) = (self.clone(), (SMALL_BYTES + 1..=LARGEST_KEPT).contains(&digest.size));
+        let unpack_once = move |block: &Block, frame: &[u8]| match is_kept {
+            true => shared
+                .contents
+                .get_or_insert_with(&(digest.hash, Part::Block(block.plain.start)), || unpack(block, frame)),
+            false => unpack(block, frame),
+        };
         let pieces = stored
             .ok_or(Error::Damaged)
-            .and_then(|stored| stored.pieces(digest, range, encoding))
+            .and_then(|stored| stored.pieces_with(digest, range, encoding, unpack_once))
             .inspect_err(&report)?;
         Ok(Some(Box::new(pieces.map(move |piece| piece.inspect_err(&report)))))
     }
@@ -155,7 +183,7 @@ impl Shared {
         }
         // A copy, or the cache would pin a whole block of the index.
         let whole = Bytes::from(pieces.concat());
-        self.contents.insert((digest.hash, encoding), whole.clone());
+        self.contents.insert((digest.hash, Part::Whole(encoding)), whole.clone());
         Ok(Some(whole))
     }
 }
@@ -185,8 +213,12 @@ impl Reader {
         }
         let is_whole = range == (0..digest.size);
         let cached_as = if is_whole { encoding } else { Encoding::Plain };
-        let whole = match shared.contents.get(&(digest.hash, cached_as)) {
+        let whole = match shared.contents.get(&(digest.hash, Part::Whole(cached_as))) {
             Some(whole) => Some(whole),
+            // The bucket can be slow, and would hold up the others.
+            None if shared.archive.is_none() => {
+                shared.run_errand(move |shared| shared.read_whole(digest, cached_as)).await?
+            }
             None => {
                 let shared = shared.clone();
                 blocking(move || shared.read_whole(digest, cached_as)).await?
@@ -204,7 +236,10 @@ impl Reader {
         encoding: Encoding,
     ) -> Result<Vec<Result<Option<Bytes>>>> {
         let lookup = |found: &Found| {
-            shared.contents.get(&(found.content, encoding)).ok_or(Digest { hash: found.content, size: found.size })
+            shared
+                .contents
+                .get(&(found.content, Part::Whole(encoding)))
+                .ok_or(Digest { hash: found.content, size: found.size })
         };
         let cached: Vec<_> = found.iter().map(lookup).collect();
         let (needs_disk, shared) = (cached.iter().any(|content| content.is_err()), shared.clone());
