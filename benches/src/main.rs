@@ -33,7 +33,7 @@ struct Args {
     /// Default: all
     scenarios: Vec<Scenario>,
     /// How often each comparison is repeated
-    #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
     rounds: u8,
     /// The length of one timed run
     #[arg(long, default_value_t = 800, value_parser = value_parser!(u64).range(50..=60_000))]

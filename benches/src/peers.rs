@@ -38,6 +38,8 @@ impl Proxy {
         let file = folder.join("settings.yaml");
         fs::write(&file, settings)?;
         let mut command = Command::new(self.command[0]);
+        // Left alone, glibc hands HAProxy's large buffers back to the kernel, which at some starts doubles its cost.
+        command.env("MALLOC_TRIM_THRESHOLD_", "1073741824").env("MALLOC_MMAP_THRESHOLD_", "33554432");
         Ok((Process::start(command.args(&self.command[1..]).arg(file), &folder.join("log"), port).await?, port))
     }
 }

@@ -13,6 +13,9 @@ const HIGH_SKEW: f64 = 5.0;
 
 pub fn list(status: &Status) -> Vec<String> {
     let mut troubles = Vec::new();
+    if status.config.set_aside {
+        troubles.push("Another replica's config.toml is in force, not this one's.".into());
+    }
     if !status.config.valid {
         troubles.push("config.toml is invalid. The last valid version stays in force.".into());
     }
