@@ -54,7 +54,8 @@ async fn work(client: &Client, router: &str, worker: u64, end: Instant) -> (u64,
         let (url, value) = (format!("{router}/{}/values/{worker}", client.instance), text(step, 500));
         assert!(web.put(&url).bearer_auth(&client.key).body(value.clone()).send().await.unwrap().status().is_success());
         let answer = web.get(&url).bearer_auth(&client.key).send().await.unwrap();
-        assert!(answer.status() == 404 || answer.bytes().await.unwrap() == value);
+        let (status, body) = (answer.status(), answer.text().await.unwrap());
+        assert!(status == 404 || body == value, "{url} at step {step}: {status} {body:.200}");
         step += 1;
     }
     (step, hits)

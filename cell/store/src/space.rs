@@ -21,6 +21,8 @@ use crate::{Key, index::SpaceRecord};
 
 /// Commits that a follower may be behind before it has to start over.
 const FEED_COMMITS: usize = 8192;
+/// A cell that a tenant has left frees its data within this time, unless the tenant comes back.
+const RELEASED_WITHIN: Millis = 10 * cellgate_proto::time::SECOND;
 
 /// The entries of one tenant that one commit wrote.
 #[derive(Debug)]
@@ -54,6 +56,8 @@ pub(crate) struct Space {
     budget_bytes: AtomicU64,
     ttl: AtomicU64,
     policy: AtomicU32,
+    /// Until then another cell may hold older values, which it would offer in place of evicted ones.
+    moving_until: AtomicU64,
     pub used_bytes: AtomicU64,
     pub entries: AtomicU64,
     /// Of unfinished uploads.
@@ -74,6 +78,7 @@ impl Space {
             budget_bytes: u64::MAX.into(),
             ttl: 0.into(),
             policy: 0.into(),
+            moving_until: 0.into(),
             used_bytes: 0.into(),
             entries: 0.into(),
             staged_bytes: 0.into(),
@@ -88,6 +93,15 @@ impl Space {
         self.budget_bytes.store(if record.budget_bytes == 0 { u64::MAX } else { record.budget_bytes }, Relaxed);
         self.ttl.store(record.ttl_millis, Relaxed);
         self.policy.store(record.eviction_policy as u32, Relaxed);
+        let Some(placed) = &record.ownership else { return };
+        // An import from an external cell has a set end, and brings no value's age.
+        let is_copying = placed.incoming != 0 || placed.sources.iter().any(|source| source.until == 0);
+        let left = placed.formers.iter().map(|former| former.since + RELEASED_WITHIN).max();
+        self.moving_until.store(if is_copying { Millis::MAX } else { left.unwrap_or(0) }, Relaxed);
+    }
+
+    pub fn is_moving(&self, now: Millis) -> bool {
+        now < self.moving_until.load(Relaxed)
     }
 
     pub fn budget_bytes(&self) -> u64 {

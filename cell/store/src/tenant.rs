@@ -210,11 +210,7 @@ impl TenantStore {
     /// Replaces values by notes of their removal. One that was written again meanwhile stays.
     pub async fn remove_values(&self, values: Vec<(Key, Entry)>) -> Result<()> {
         let now = time::now();
-        let removal = |(key, entry): (Key, Entry)| {
-            let value = entry.value?;
-            let value = Some(Value { generation: value.generation, sequence: value.sequence + 1, ..Value::default() });
-            Some((key, Entry { created_at: now, used_at: now, value, ..Entry::default() }, None))
-        };
+        let removal = |(key, entry): (Key, Entry)| Some((key, removal_of(&entry, now)?, None));
         self.merge(values.into_iter().filter_map(removal).collect()).await
     }
 
@@ -243,4 +239,11 @@ impl TenantStore {
     pub fn position(&self) -> u64 {
         self.space.position.load(std::sync::atomic::Ordering::SeqCst)
     }
+}
+
+/// The note that outranks a value and all that came before it. A blob has none.
+pub(crate) fn removal_of(entry: &Entry, now: time::Millis) -> Option<Entry> {
+    let value = entry.value.as_ref()?;
+    let value = Some(Value { generation: value.generation, sequence: value.sequence + 1, ..Value::default() });
+    Some(Entry { created_at: now, used_at: now, value, ..Entry::default() })
 }

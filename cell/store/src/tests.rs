@@ -239,6 +239,25 @@ async fn a_copy_neither_overwrites_a_newer_value_nor_revives_a_removed_one() {
     assert_eq!(read(&new_owner, key, 0, Encoding::Plain).await.unwrap().unwrap(), b"again");
 }
 
+#[tokio::test]
+async fn evicting_a_value_during_a_move_does_not_revive_the_one_it_replaced() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    let ownership = Some(Ownership { incoming: 2, ..Ownership::default() });
+    let tenant = handle(&store, &Tenant { ownership, ..record("spoke-aa", 10) });
+    let key = Key { kind: Kind::Result, hash: DigestFunction::Sha256.digest(b"action").hash };
+    let stage = async |seed| tenant.stage(DigestFunction::Sha256, data(seed, 4 * KIB)).await.unwrap();
+
+    tenant.put_value(key, stage(1).await, Origin::default()).await.unwrap();
+    let older = tenant.entries(vec![key]).await.unwrap().remove(0).unwrap();
+    tenant.put_value(key, stage(2).await, Origin::default()).await.unwrap();
+    put(&tenant, &data(3, 9 * KIB)).await;
+    tenant.merge(vec![(key, older, Some(stage(1).await))]).await.unwrap();
+    assert_eq!(read(&tenant, key, 0, Encoding::Plain).await.unwrap(), None);
+    drop((tenant, store));
+    assert_sound(folder.path());
+}
+
 #[test]
 fn a_foreign_folder_is_refused_untouched() {
     let folder = tempfile::tempdir().unwrap();

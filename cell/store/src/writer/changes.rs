@@ -15,6 +15,7 @@ use crate::{
     key::Slot,
     recent::{Use, content_of},
     space::Space,
+    tenant::removal_of,
 };
 
 /// About what an entry takes in the index. A tenant is charged at least this, so tiny entries cannot grow unbounded.
@@ -133,9 +134,16 @@ impl Writer {
         }
         shard.mark_leaving(slot);
         drop(shard);
+        let now = time::now();
         space.evictions.fetch_add(1, Relaxed);
-        space.broken_promises.fetch_add(Use::of(&entry).is_promised(time::now()).into(), Relaxed);
-        self.remove(space, key, &entry).map(|()| true)
+        space.broken_promises.fetch_add(Use::of(&entry).is_promised(now).into(), Relaxed);
+        self.remove(space, key, &entry)?;
+        // Or the value that this one replaced could come back from the other cell.
+        if let Some(note) = removal_of(&entry, now).filter(|_| space.is_moving(now) && !entry.is_removal()) {
+            self.count(space, &note);
+            self.stage_entry(space, slot, Some(note), true);
+        }
+        Ok(true)
     }
 
     /// Adds holders to content, and takes `body` for it if that is new or may heal it.
