@@ -32,7 +32,7 @@ pub use bazel_remote_apis::{
 };
 pub use bounded::Bounded;
 pub use digest::{Digest, DigestFunction, Hash, Hasher};
-pub use limits::{LIMITS, Limit};
+pub use limits::{LIMITS, Limit, has_scratch_room};
 pub use names::{AccountName, CellId, InstanceName, InvalidName, Role, TenantName};
 pub use records::RecordKey;
 pub use refusal::Refusal;

@@ -52,3 +52,8 @@ impl Limits {
         (self.message_mib * crate::MIB) as usize
     }
 }
+
+/// Whether a cell may put more scratch files on its disk. They stop well before the store would have to refuse writes.
+pub fn has_scratch_room(free_bytes: u64, total_bytes: u64) -> bool {
+    free_bytes >= (total_bytes / 10).min(crate::GIB)
+}

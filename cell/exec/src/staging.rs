@@ -16,7 +16,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_proto::{Digest, GIB, MIB, Refusal};
+use cellgate_proto::{Digest, GIB, MIB, Refusal, has_scratch_room};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
@@ -225,10 +225,9 @@ impl Staging {
 /// One content may be wanted with and without the executable bit.
 type Copies = Vec<(File, Arc<StagedFile>)>;
 
-/// Staging gives up well before the store on the same disk would have to refuse every tenant's writes.
 fn check_room(folder: &Path) -> io::Result<()> {
     let disk = rustix::fs::statvfs(folder)?;
-    let is_short = disk.f_bavail * disk.f_frsize < (disk.f_blocks * disk.f_frsize / 10).min(GIB);
+    let is_short = !has_scratch_room(disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize);
     if is_short { Err(io::Error::new(ErrorKind::StorageFull, "its disk has too little room")) } else { Ok(()) }
 }
 

@@ -9,7 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_proto::{GIB, MIB, Refusal, status::bytes_in_words};
+use cellgate_proto::{MIB, Refusal, has_scratch_room, status::bytes_in_words};
 
 const PIECE_BYTES: u64 = MIB;
 
@@ -34,10 +34,9 @@ impl Scratch {
         Err(Refusal::too_large(format!("{what} is larger than the limit of {}", bytes_in_words(self.most_bytes))))
     }
 
-    /// Gives up well before the store would have to refuse writes.
     pub(crate) fn check_disk(&self) -> Result<(), Refusal> {
         let disk = rustix::fs::statvfs(&self.folder).map_err(|error| disk_fault(error.into()))?;
-        if disk.f_bavail * disk.f_frsize < (disk.f_blocks * disk.f_frsize / 10).min(GIB) {
+        if !has_scratch_room(disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize) {
             return Err(Refusal::exhausted("the cell's disk has too little room to unpack a download"));
         }
         Ok(())
