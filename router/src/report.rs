@@ -1,10 +1,10 @@
 //! What a router tells topology: which cells fail it, which keys are in use, and which snapshot it holds.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     net::SocketAddr,
     sync::{
-        Arc,
+        Arc, LazyLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
@@ -140,10 +140,11 @@ pub async fn keep_probing(router: Arc<Router>) {
     loop {
         tokio::time::sleep(REPORT_EVERY).await;
         let snapshot = router.snapshots.load();
-        let is_imported =
-            |id| snapshot.tenants.values().any(|tenant| tenant.placed().sources.iter().any(|source| source.cell == id));
-        let is_unwatched =
-            |cell: &&Arc<cellgate_proto::v1::Cell>| cell.suspect || (cell.external.is_some() && is_imported(cell.id));
+        let sources = snapshot.tenants.values().flat_map(|tenant| &tenant.placed().sources);
+        let imported = LazyLock::new(|| sources.map(|source| source.cell).collect::<BTreeSet<_>>());
+        let is_unwatched = |cell: &&Arc<cellgate_proto::v1::Cell>| {
+            cell.suspect || (cell.external.is_some() && imported.contains(&cell.id))
+        };
         let failing: Vec<_> = snapshot.cells.values().filter(is_unwatched).cloned().collect();
         let router = &router;
         let probes = failing.into_iter().map(|cell| async move {
