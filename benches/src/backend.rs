@@ -13,7 +13,7 @@ use bytes::Bytes;
 use cellgate_net::{
     Body,
     grpc::{self, Messages},
-    server::{Connection, Handler, Server},
+    server::{Connection, Handler, Incoming, Server},
     shutdown::Shutdown,
 };
 use cellgate_proto::{
@@ -23,7 +23,6 @@ use cellgate_proto::{
     wire,
 };
 use http::{Request, Response};
-use hyper::body::Incoming;
 use parking_lot::RwLock;
 use tokio_util::sync::DropGuard;
 
@@ -69,10 +68,7 @@ impl Backend {
 struct Answerer(Arc<Memory>);
 
 impl Handler for Answerer {
-    type Body = Body;
-    type Memo = ();
-
-    async fn handle(self: Rc<Self>, request: Request<Incoming>, connection: Rc<Connection<()>>) -> Response<Body> {
+    async fn handle(self: Rc<Self>, request: Request<Incoming>, connection: Rc<Connection>) -> Response<Body> {
         connection.trust();
         let rpc = Rpc::from_grpc_path(request.uri().path());
         let answer = self.0.answer(rpc, Messages::new(request.into_body(), false, 32 << 20)).await;

@@ -4,7 +4,7 @@ use std::{cell::RefCell, rc::Rc, sync::Arc};
 
 use cellgate_net::{
     Body, audit, grpc, reply,
-    server::{Connection, Handler},
+    server::{Connection, Handler, Incoming},
 };
 use cellgate_proto::{
     AccountName, Refusal, Role, Rpc,
@@ -13,7 +13,6 @@ use cellgate_proto::{
 };
 use foldhash::HashMap;
 use http::{HeaderMap, HeaderValue, Request, Response};
-use hyper::body::Incoming;
 
 use crate::{
     Cell,
@@ -32,10 +31,7 @@ pub struct Dispatch {
 }
 
 impl Handler for Dispatch {
-    type Body = Body;
-    type Memo = ();
-
-    async fn handle(self: Rc<Self>, request: Request<Incoming>, connection: Rc<Connection<()>>) -> Response<Body> {
+    async fn handle(self: Rc<Self>, request: Request<Incoming>, connection: Rc<Connection>) -> Response<Body> {
         let is_grpc = grpc::is_grpc(request.headers());
         let rpc = Rpc::from_grpc_path(request.uri().path());
         self.serve(request, rpc, &connection).await.unwrap_or_else(|refusal| {
@@ -67,7 +63,7 @@ impl Dispatch {
         &self,
         request: Request<Incoming>,
         rpc: Option<Rpc>,
-        connection: &Connection<()>,
+        connection: &Connection,
     ) -> Result<Response<Body>, Refusal> {
         let is_write = rpc.map_or(request.method() == http::Method::PUT, Rpc::is_write);
         let (session, open_write) = loop {
@@ -119,7 +115,7 @@ impl Dispatch {
         (!session.has_expired(time::now()) && !session.store.is_dropped()).then(|| session.clone())
     }
 
-    async fn open(&self, headers: &HeaderMap, connection: &Connection<()>) -> Result<Arc<Session>, Refusal> {
+    async fn open(&self, headers: &HeaderMap, connection: &Connection) -> Result<Arc<Session>, Refusal> {
         let absent = || Refusal::unauthenticated("a cell takes no client's credential: connect to a router");
         let text = headers.get(token::HEADER).ok_or_else(absent)?;
         let mut token = session::verify(&self.cell, &self.cell.snapshots.load(), text.as_bytes())?;

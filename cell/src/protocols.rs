@@ -6,9 +6,11 @@ mod cas;
 mod http;
 
 use ::http::Request;
-use cellgate_net::grpc::{self, Messages};
+use cellgate_net::{
+    grpc::{self, Messages},
+    server::Incoming,
+};
 use cellgate_proto::{Refusal, Rpc};
-use hyper::body::Incoming;
 
 pub use self::bytestream::{Parked, expire_parked};
 use crate::call::{Call, Reply};

@@ -33,7 +33,17 @@ struct Inner<S> {
     /// The stream may hold bytes of its own, as TLS does.
     unflushed: bool,
     heard: bool,
-    reads_left: usize,
+    reads_allowed: usize,
+    turn: Turn,
+}
+
+/// The reading in one poll of the connection.
+#[derive(Default)]
+struct Turn {
+    reads: usize,
+    /// The stream had nothing more. h2 would ask again for every call that it accepts.
+    is_dry: bool,
+    is_held_back: bool,
 }
 
 impl<S> Clone for Coalesced<S> {
@@ -44,8 +54,15 @@ impl<S> Clone for Coalesced<S> {
 
 impl<S: AsyncWrite + Unpin> Coalesced<S> {
     pub fn new(stream: S) -> Self {
-        let inner =
-            Inner { stream, buffer: Vec::new(), sent: 0, unflushed: false, heard: false, reads_left: usize::MAX };
+        let inner = Inner {
+            stream,
+            buffer: Vec::new(),
+            sent: 0,
+            unflushed: false,
+            heard: false,
+            reads_allowed: usize::MAX,
+            turn: Turn::default(),
+        };
         Self(Rc::new(RefCell::new(inner)))
     }
 
@@ -54,9 +71,9 @@ impl<S: AsyncWrite + Unpin> Coalesced<S> {
         let mut connection = pin!(connection);
         let output = poll_fn(|cx| match connection.as_mut().poll(cx) {
             Poll::Ready(output) => Poll::Ready(Ok(output)),
-            Poll::Pending => match self.0.borrow_mut().poll_drain(cx) {
-                Poll::Ready(Err(error)) => Poll::Ready(Err(error)),
-                _ => Poll::Pending,
+            Poll::Pending => match self.0.borrow_mut().end_turn(cx) {
+                Ok(()) => Poll::Pending,
+                Err(error) => Poll::Ready(Err(error)),
             },
         })
         .await;
@@ -70,13 +87,26 @@ impl<S: AsyncWrite + Unpin> Coalesced<S> {
         std::mem::take(&mut self.0.borrow_mut().heard)
     }
 
-    /// Makes the connection yield to others after this many reads.
+    /// Whether the peer has left unread what was written.
+    pub fn is_backed_up(&self) -> bool {
+        !self.0.borrow().buffer.is_empty()
+    }
+
+    /// Makes the connection yield to others after this many reads. With none, it waits until all is written.
     pub fn allow_reads(&self, count: usize) {
-        self.0.borrow_mut().reads_left = count;
+        self.0.borrow_mut().reads_allowed = count;
     }
 }
 
 impl<S: AsyncWrite + Unpin> Inner<S> {
+    fn end_turn(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        let _ = self.poll_drain(cx)?;
+        if std::mem::take(&mut self.turn).is_held_back && (self.reads_allowed > 0 || self.buffer.is_empty()) {
+            cx.waker().wake_by_ref();
+        }
+        Ok(())
+    }
+
     fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while self.sent < self.buffer.len() {
             ready!(self.poll_send(cx, &[]))?;
@@ -114,13 +144,14 @@ impl<S: AsyncWrite + Unpin> Inner<S> {
 impl<S: AsyncRead + Unpin> AsyncRead for Coalesced<S> {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let inner = &mut *self.0.borrow_mut();
-        if inner.reads_left == 0 {
-            cx.waker().wake_by_ref();
+        let turn = &mut inner.turn;
+        turn.is_held_back = turn.reads >= inner.reads_allowed;
+        turn.is_dry = turn.is_dry || turn.is_held_back || Pin::new(&mut inner.stream).poll_read(cx, buf)?.is_pending();
+        if turn.is_dry {
             return Poll::Pending;
         }
-        ready!(Pin::new(&mut inner.stream).poll_read(cx, buf))?;
         inner.heard = true;
-        inner.reads_left -= 1;
+        turn.reads += 1;
         Poll::Ready(Ok(()))
     }
 }

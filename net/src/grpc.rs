@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
 use prost::Message;
 use tonic::Code;
 
-pub use self::messages::{Messages, next_data, poll_data};
+pub use self::messages::Messages;
 use crate::Body;
 
 pub const STATUS: HeaderName = HeaderName::from_static("grpc-status");

@@ -9,6 +9,7 @@ pub mod files;
 pub mod grpc;
 pub mod metrics;
 pub mod ops;
+mod outgoing;
 pub mod random;
 mod read_ahead;
 pub mod reply;
@@ -21,6 +22,7 @@ pub use self::{
     body::{Body, BoxError},
     coalesce::Coalesced,
     dial::{Dialer, Stream},
+    outgoing::Outgoing,
 };
 
 use base64::{

@@ -3,11 +3,10 @@
 use std::{net::TcpListener, rc::Rc, sync::Arc};
 
 use http::{Request, Response, StatusCode};
-use hyper::body::Incoming;
 
 use crate::{
     Body, reply,
-    server::{Connection, Handler, Server},
+    server::{Connection, Handler, Incoming, Server},
     shutdown::Shutdown,
 };
 
@@ -24,10 +23,7 @@ pub trait Observed: Send + Sync + 'static {
 struct Ops(Arc<dyn Observed>);
 
 impl Handler for Ops {
-    type Body = Body;
-    type Memo = ();
-
-    async fn handle(self: Rc<Self>, request: Request<Incoming>, connection: Rc<Connection<()>>) -> Response<Body> {
+    async fn handle(self: Rc<Self>, request: Request<Incoming>, connection: Rc<Connection>) -> Response<Body> {
         match request.uri().path() {
             "/healthz" => reply::text(StatusCode::OK, "ok\n"),
             "/readyz" => match self.0.readiness() {

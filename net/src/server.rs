@@ -4,6 +4,9 @@
 //! would cost 1.3 to 1.9 times the CPU on small calls.
 
 mod connection;
+mod http1;
+mod http2;
+mod incoming;
 mod roster;
 
 use std::{
@@ -17,10 +20,8 @@ use std::{
 };
 
 use anyhow::Context;
-use bytes::Bytes;
 use cellgate_proto::v1::Limits;
 use http::{Request, Response};
-use hyper::body::Incoming;
 use rustls::ServerConfig;
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::{
@@ -28,24 +29,23 @@ use tokio::{
     sync::{mpsc, oneshot},
 };
 
-pub use self::connection::{Connection, HEADER_BYTES};
 use self::roster::Roster;
+pub use self::{
+    connection::{Connection, HEADER_BYTES},
+    incoming::Incoming,
+};
 use crate::{
-    BoxError,
+    Body,
     read_ahead::ReadAhead,
     shutdown::{DRAIN, Shutdown},
 };
 
 pub trait Handler: Sized + 'static {
-    type Body: http_body::Body<Data = Bytes, Error = BoxError> + 'static;
-    /// What the handler remembers of one connection.
-    type Memo: Default;
-
     fn handle(
         self: Rc<Self>,
         request: Request<Incoming>,
-        connection: Rc<Connection<Self::Memo>>,
-    ) -> impl Future<Output = Response<Self::Body>> + 'static;
+        connection: Rc<Connection>,
+    ) -> impl Future<Output = Response<Body>> + 'static;
 }
 
 /// How many connections a server holds. It can be changed while the server runs.

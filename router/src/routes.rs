@@ -7,10 +7,9 @@ mod health;
 
 use std::rc::Rc;
 
-use cellgate_net::{Body, grpc, reply};
+use cellgate_net::{Body, grpc, reply, server::Incoming};
 use cellgate_proto::{Outcome, Refusal, Rpc, http_route::AUTH_PATH};
 use http::{Response, StatusCode, request::Parts};
-use hyper::body::Incoming;
 
 pub use self::capabilities::{ExternalCapabilities, answer_uncovered, capabilities};
 use crate::{

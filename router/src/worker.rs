@@ -8,7 +8,7 @@ use cellgate_net::{
     Body,
     cluster::Snapshot,
     grpc, reply,
-    server::{Connection, HEADER_BYTES, Handler},
+    server::{Connection, HEADER_BYTES, Handler, Incoming},
 };
 use cellgate_proto::{
     MIB, Refusal, Rpc,
@@ -16,7 +16,6 @@ use cellgate_proto::{
     time,
 };
 use http::{Request, Response, StatusCode, Version, header::CONTENT_LENGTH, request::Parts};
-use hyper::body::Incoming;
 
 use crate::{
     Router,
@@ -28,7 +27,7 @@ use crate::{
     routes,
 };
 
-pub type Client = Connection<()>;
+pub type Client = Connection;
 
 pub struct Worker {
     pub router: Arc<Router>,
@@ -38,9 +37,6 @@ pub struct Worker {
 }
 
 impl Handler for Worker {
-    type Body = Body;
-    type Memo = ();
-
     async fn handle(self: Rc<Self>, request: Request<Incoming>, client: Rc<Client>) -> Response<Body> {
         let (head, body) = request.into_parts();
         let is_grpc = grpc::is_grpc(&head.headers);
@@ -108,7 +104,7 @@ impl Worker {
         check_size(head)?;
         let mut caller = self.authenticate(head, client).await;
         let verdicts = self.verdicts();
-        let (limits, mut upload) = (&verdicts.snapshot.limits, Upload::new(body, head.version));
+        let (limits, mut upload) = (&verdicts.snapshot.limits, Upload::new(body));
         let mut begun_on = None;
         let (rpc, instance, is_api) = match flight.rpc() {
             Some(rpc) if rpc.names_operation() => {

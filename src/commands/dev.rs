@@ -53,7 +53,7 @@ impl Observed for Observers {
 
     fn page(
         &self,
-        request: &http::Request<hyper::body::Incoming>,
+        request: &http::Request<cellgate_net::server::Incoming>,
         peer: std::net::SocketAddr,
     ) -> Option<http::Response<Body>> {
         self.topology.page(request, peer)

@@ -12,13 +12,12 @@ use std::{
 use bytes::Bytes;
 use cellgate_net::{
     Body,
-    server::{self, Connection, Handler, Server},
+    server::{self, Connection, Handler, Incoming, Server},
     shutdown::Shutdown,
     tls::PublicTls,
 };
 use http::{HeaderMap, Request, Response, request::Parts};
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use tokio::sync::watch;
 
 use crate::support::{TestCa, free_port, tools, until};
@@ -117,10 +116,7 @@ impl Drop for Origin {
 struct Serving(Arc<Site>);
 
 impl Handler for Serving {
-    type Body = Body;
-    type Memo = ();
-
-    async fn handle(self: Rc<Self>, request: Request<Incoming>, _: Rc<Connection<()>>) -> Response<Body> {
+    async fn handle(self: Rc<Self>, request: Request<Incoming>, _: Rc<Connection>) -> Response<Body> {
         let ((head, body), site) = (request.into_parts(), &self.0);
         let (path, folder) = (head.uri.path(), site.repositories.lock().unwrap().clone());
         site.requests.lock().unwrap().push((path.into(), head.headers.clone()));
@@ -134,7 +130,7 @@ impl Handler for Serving {
         match page.unwrap_or(Page::Status(404)) {
             Page::File(content) => response.body(Body::whole(content)),
             Page::Streamed(content) => {
-                response.body(Body::from_frames(tokio_stream::once(Ok(hyper::body::Frame::data(content)))))
+                response.body(Body::from_frames(tokio_stream::once(Ok(http_body::Frame::data(content)))))
             }
             Page::Status(code) => response.status(code).body(Body::empty()),
             Page::Redirect(to) => response.status(302).header("location", to).body(Body::empty()),

@@ -29,12 +29,11 @@ use cellgate_net::{
     Body, files,
     ops::Observed,
     reply,
-    server::{self, Server},
+    server::{self, Incoming, Server},
     shutdown::Shutdown,
 };
 use cellgate_proto::Role;
 use http::{Request, Response, StatusCode};
-use hyper::body::Incoming;
 use tokio::task::JoinSet;
 
 use self::{

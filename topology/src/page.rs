@@ -8,14 +8,14 @@ mod view;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use cellgate_net::{Body, reply};
+use cellgate_net::{Body, reply, server::Incoming};
 use cellgate_proto::{status::Status, time};
 use futures_util::FutureExt;
 use http::{
     HeaderValue, Method, Request, Response, StatusCode,
     header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY},
 };
-use hyper::body::{Frame, Incoming};
+use http_body::Frame;
 use parking_lot::Mutex;
 
 use self::{access::Viewer, history::History};

@@ -12,7 +12,7 @@ use std::{rc::Rc, sync::Arc};
 
 use cellgate_net::{
     Body, grpc, reply,
-    server::{Connection, Handler},
+    server::{Connection, Handler, Incoming},
     tls::Certificate,
 };
 use cellgate_proto::{
@@ -24,7 +24,6 @@ use cellgate_proto::{
         sequence_service_server::SequenceServiceServer,
     },
 };
-use hyper::body::Incoming;
 use tonic::{Request, Response, Status, service::Routes};
 use tower::ServiceExt;
 
@@ -126,13 +125,10 @@ impl Front {
 }
 
 impl Handler for Front {
-    type Body = Body;
-    type Memo = ();
-
     async fn handle(
         self: Rc<Self>,
         mut request: http::Request<Incoming>,
-        connection: Rc<Connection<()>>,
+        connection: Rc<Connection>,
     ) -> http::Response<Body> {
         let is_grpc = grpc::is_grpc(request.headers());
         let caller = match self.identify(connection.certificate.as_ref()) {

@@ -44,9 +44,25 @@ struct Lag {
     gauge: metrics::Gauge,
     /// The standby has what the owner had then.
     level_at: time::Millis,
+    /// On the stream that is open now.
+    has_caught_up: bool,
 }
 
 impl Lag {
+    fn hear(&mut self, is_listed: bool, sent_at: time::Millis) {
+        self.has_caught_up |= is_listed;
+        if self.has_caught_up {
+            self.level_at = sent_at;
+        }
+        self.show();
+    }
+
+    /// A tenant that wrote nothing lately was not behind before the stream broke.
+    fn break_off(&mut self) {
+        self.hear(false, time::now());
+        self.has_caught_up = false;
+    }
+
     fn show(&self) {
         self.gauge.set(time::now().saturating_sub(self.level_at) as f64 / 1000.0);
     }
@@ -64,14 +80,12 @@ pub async fn follow(session: Arc<Session>, peer: Peer, term: u64) {
     let mut lag = (term != 0).then(|| Lag {
         gauge: metrics::gauge!("cellgate_cell_standby_lag_seconds", tenants::labels(session.cell.id, session.tenant())),
         level_at: time::now(),
+        has_caught_up: false,
     });
     loop {
-        let mut has_caught_up = false;
-        let Err(refusal) = follow_once(&session, &peer, term, &mut lag, &mut has_caught_up).await else { return };
+        let Err(refusal) = follow_once(&session, &peer, term, &mut lag).await else { return };
         if let Some(lag) = &mut lag {
-            // A tenant that wrote nothing lately was not behind before the stream broke.
-            lag.level_at = if has_caught_up { time::now() } else { lag.level_at };
-            lag.show();
+            lag.break_off();
             note(&session, |progress| progress.caught_up_term = 0);
         }
         if refusal.message != last_fault {
@@ -86,13 +100,7 @@ fn note(session: &Session, change: impl FnOnce(&mut cellgate_proto::v1::TenantPr
     session.cell.federation.note(session.tenant(), session.record.placed().generation, change);
 }
 
-async fn follow_once(
-    session: &Session,
-    peer: &Peer,
-    term: u64,
-    lag: &mut Option<Lag>,
-    has_caught_up: &mut bool,
-) -> Result<(), Refusal> {
+async fn follow_once(session: &Session, peer: &Peer, term: u64, lag: &mut Option<Lag>) -> Result<(), Refusal> {
     let (acknowledgements, requests) = watch::channel(FollowRequest { term, ..FollowRequest::default() });
     let opened = peer.client().follow(peer.request(WatchStream::new(requests))).await;
     let mut notices = opened.map_err(|status| peer.fault(status))?.into_inner();
@@ -107,10 +115,8 @@ async fn follow_once(
             request.acknowledged = request.acknowledged.max(position);
             (request.paged, request.listed) = (request.paged | paged, request.listed | listed);
         });
-        *has_caught_up |= listed;
         if let Some(lag) = lag {
-            lag.level_at = if *has_caught_up { sent_at } else { lag.level_at };
-            lag.show();
+            lag.hear(listed, sent_at);
         }
         if listed && term == 0 {
             // Once the old cell is let go, a takeover must find what was copied from it.

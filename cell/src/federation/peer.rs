@@ -1,14 +1,13 @@
 //! Another cell, as a grant lets this one reach it.
 
 use bytes::Bytes;
-use cellgate_net::{Body, Dialer};
+use cellgate_net::{Body, Dialer, server::Incoming};
 use cellgate_proto::{
     CellId, Digest, DigestFunction, Hash, Refusal, Role, token,
     v1::{self, Entry, Grant, PeerRequest, Piece, Wanted, peer_service_client::PeerServiceClient},
 };
 use cellgate_store::{Encoding, Error, Key, Staged, TenantStore, Touch, Upload};
 use http::{HeaderValue, Request, Response};
-use hyper::body::Incoming;
 use tonic::transport::Channel;
 use tower::ServiceExt;
 
@@ -107,8 +106,7 @@ impl Peer {
 
     /// With an instance name in `through`, the peer looks in its own earlier cells too.
     fn ask(&self, wanted: Vec<Wanted>, touch: Touch, through: Option<&str>) -> tonic::Request<PeerRequest> {
-        let instance = through.unwrap_or_default().into();
-        self.request(PeerRequest { wanted, touch: to_wire(touch).into(), through: through.is_some(), instance })
+        self.request(PeerRequest { wanted, touch: to_wire(touch).into(), through: through.map(String::from) })
     }
 
     pub async fn stat(&self, wants: &[Want], touch: Touch, through: Option<&str>) -> Result<Vec<bool>, Refusal> {

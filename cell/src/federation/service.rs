@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cellgate_net::Body;
+use cellgate_net::{Body, server::Incoming};
 use cellgate_proto::{
     Digest, Refusal, Rights,
     v1::{
@@ -12,7 +12,6 @@ use cellgate_proto::{
     },
 };
 use cellgate_store::{Encoding, Error, Key, Touch};
-use hyper::body::Incoming;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
@@ -75,15 +74,15 @@ fn parse(request: &PeerRequest) -> Result<(Vec<Want>, Touch), Refusal> {
 
 impl Service {
     fn cache(&self, request: &PeerRequest) -> Result<Cache, Refusal> {
-        if request.through {
-            self.0.check_instance(&request.instance)?;
+        if let Some(instance) = &request.through {
+            self.0.check_instance(instance)?;
         }
-        Ok(Cache::new(&self.0, &request.instance))
+        Ok(Cache::new(&self.0, request.through()))
     }
 
     /// A replica must hear the owner's answer, not that of a cell that has just stopped being it.
     fn check_through(&self, request: &PeerRequest) -> Result<(), Refusal> {
-        if request.through
+        if request.through.is_some()
             && !self.0.is_owner()
             && !self.0.record.placed().sources.iter().any(|source| source.cell == self.0.cell.id)
         {
@@ -109,7 +108,7 @@ impl PeerService for Service {
     async fn stat(&self, request: Request<PeerRequest>) -> Answer<StatResponse> {
         self.check_through(request.get_ref())?;
         let (wants, touch) = parse(request.get_ref())?;
-        let present = if request.get_ref().through && self.0.is_owner() {
+        let present = if request.get_ref().through.is_some() && self.0.is_owner() {
             let digests: Vec<_> = wants.iter().map(|want| Digest { hash: want.key.hash, size: want.size }).collect();
             self.cache(request.get_ref())?.has_blobs(&digests, touch).await?
         } else {
@@ -155,7 +154,7 @@ impl PeerService for Service {
 async fn send_entries(cache: Cache, request: PeerRequest, sink: Sink<Piece>) -> Result<(), Refusal> {
     let ((wants, touch), store) = (parse(&request)?, &cache.session.store);
     let keys: Vec<Key> = wants.iter().map(|want| want.key).collect();
-    if request.through && cache.session.is_owner() {
+    if request.through.is_some() && cache.session.is_owner() {
         cache.find(&wants, touch).await?;
     } else if touch != Touch::None {
         store.find(&keys, touch).await?;

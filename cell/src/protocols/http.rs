@@ -3,14 +3,13 @@
 mod get;
 mod put;
 
-use cellgate_net::{Body, reply};
+use cellgate_net::{Body, reply, server::Incoming};
 use cellgate_proto::{
     Refusal, Rpc,
     http_route::{HttpRoute, Target},
 };
 use cellgate_store::{Key, Kind};
 use http::{Method, Request, StatusCode};
-use hyper::body::Incoming;
 
 use crate::call::{Call, Reply};
 

@@ -1,38 +1,15 @@
 //! Cuts a body into gRPC messages.
 
-use std::{
-    future::poll_fn,
-    io::Read,
-    pin::Pin,
-    task::{Context, Poll, ready},
-};
+use std::io::Read;
 
 use bytes::{Buf, Bytes};
 use cellgate_proto::{
     Refusal,
     scan::{self, PREFIX_BYTES},
 };
-use http::Version;
-use http_body::Body;
-use hyper::body::Incoming;
 use prost::Message;
 
-/// The next bytes of a request. A stream that breaks is never taken for one that ended.
-pub fn poll_data(body: &mut Incoming, version: Version, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
-    let broken = || Refusal::cancelled("the request broke off before its end");
-    while let Some(frame) = ready!(Pin::new(&mut *body).poll_frame(cx)) {
-        if let Some(data) = frame.map_err(|_| broken())?.into_data().ok().filter(|data| !data.is_empty()) {
-            return Poll::Ready(Ok(Some(data)));
-        }
-    }
-    // hyper reports some resets of an HTTP/2 stream as its end.
-    Poll::Ready(if version == Version::HTTP_2 && !body.is_end_stream() { Err(broken()) } else { Ok(None) })
-}
-
-/// Of a request over HTTP/2.
-pub async fn next_data(body: &mut Incoming) -> Result<Option<Bytes>, Refusal> {
-    poll_fn(|cx| poll_data(body, Version::HTTP_2, cx)).await
-}
+use crate::server::Incoming;
 
 /// A field of two bytes can decode to a hundred, so the size of a message alone does not bound its memory.
 fn check_field_count(mut message: &[u8]) -> Result<(), Refusal> {
@@ -88,7 +65,7 @@ impl Messages {
     /// Whether there is more.
     async fn fill(&mut self) -> Result<bool, Refusal> {
         if self.unread.is_empty() {
-            self.unread = next_data(&mut self.body).await?.unwrap_or_default();
+            self.unread = self.body.next_data().await?.unwrap_or_default();
         }
         Ok(!self.unread.is_empty())
     }

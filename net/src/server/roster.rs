@@ -17,10 +17,12 @@ use tokio::sync::Notify;
 const UNTRUSTED_CALLS: usize = 4096;
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Order {
+enum Order {
     #[default]
     Serve,
     Drain,
+    /// The peer has been told.
+    Draining,
     Close,
 }
 
@@ -113,10 +115,19 @@ pub struct Seat {
 }
 
 impl Seat {
-    /// The standing order. A new one wakes `waker`.
-    pub fn order(&self, waker: &Waker) -> Order {
+    /// Any new order wakes `waker`.
+    pub fn must_close(&self, waker: &Waker) -> bool {
         self.control.waker.set(self.control.waker.take().or_else(|| Some(waker.clone())));
-        self.control.order.get()
+        self.control.order.get() == Order::Close
+    }
+
+    /// True once for each order to drain.
+    pub fn begins_to_drain(&self) -> bool {
+        let begins = self.control.order.get() == Order::Drain;
+        if begins {
+            self.control.order.set(Order::Draining);
+        }
+        begins
     }
 
     pub fn dismiss(&self) {
@@ -140,7 +151,7 @@ impl Seat {
     /// Notes that a call began (1) or ended (-1). Past the bound, the connection with most calls is closed.
     pub fn count_untrusted_call(&self, change: isize) {
         let roster = &self.roster;
-        if !roster.untrusted.borrow().contains_key(&self.number) {
+        if self.is_trusted() || !roster.untrusted.borrow().contains_key(&self.number) {
             return;
         }
         self.control.untrusted_calls.update(|calls| calls.saturating_add_signed(change));

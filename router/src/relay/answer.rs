@@ -7,9 +7,9 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_net::{Body, BoxError, grpc};
+use cellgate_net::{Body, BoxError, Outgoing, grpc};
 use cellgate_proto::{Outcome, Refusal, Rpc, access};
-use h2::{RecvStream, SendStream};
+use h2::RecvStream;
 use http::{HeaderMap, Response, StatusCode};
 use http_body::Frame;
 use tonic::Code;
@@ -22,14 +22,14 @@ use crate::{
 
 pub struct Begun {
     pub response: Response<RecvStream>,
-    pub sending: SendStream<Bytes>,
+    pub sending: Outgoing,
     pub lease: Lease,
 }
 
 /// Dropping them cancels the call at the cell.
 pub struct Streams {
     upload: Upload,
-    sending: SendStream<Bytes>,
+    sending: Outgoing,
     receiving: RecvStream,
     pacer: Pacer,
     end: End,

@@ -9,16 +9,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_net::{cluster::Snapshot, grpc};
+use cellgate_net::{Outgoing, cluster::Snapshot, grpc, server::Incoming};
 use cellgate_proto::{
     NameField, Refusal, Rpc,
     scan::{Event, Scanner},
     status::bytes_in_words,
 };
-use h2::SendStream;
-use http::Version;
 use http_body::Body;
-use hyper::body::Incoming;
 use tokio::time::Sleep;
 
 use super::Call;
@@ -31,9 +28,6 @@ use crate::{
 /// A cell that has not taken a call cannot have let more than one window through, so this always covers a refusal.
 const RESEND_BYTES: usize = (1 << 20) + (768 << 10);
 const RESEND_PIECES: usize = 256;
-/// Sent without asking for room first, which spares small calls that step.
-const UNASKED_BYTES: usize = 32 * 1024;
-
 /// How long the rest of a refused request is read.
 const LINGER: Duration = Duration::from_secs(10);
 
@@ -63,7 +57,6 @@ impl Pacer {
 pub struct Upload {
     /// Taken only when this is dropped.
     body: Option<Incoming>,
-    version: Version,
     has_ended: bool,
     /// All that was read from the client, for as long as it is little enough to keep.
     kept: Vec<Bytes>,
@@ -72,24 +65,21 @@ pub struct Upload {
     most_bytes: u64,
     /// Of this attempt.
     next_kept: usize,
-    sent_bytes: usize,
     is_sent: bool,
     pacer: Pacer,
     names: Option<Box<NameGuard>>,
 }
 
 impl Upload {
-    pub fn new(body: Incoming, version: Version) -> Self {
+    pub fn new(body: Incoming) -> Self {
         Self {
             has_ended: body.is_end_stream(),
             body: Some(body),
-            version,
             kept: Vec::new(),
             is_all_kept: true,
             read_bytes: 0,
             most_bytes: u64::MAX,
             next_kept: 0,
-            sent_bytes: 0,
             is_sent: false,
             pacer: Pacer::default(),
             names: None,
@@ -122,7 +112,7 @@ impl Upload {
 
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
         let Some(body) = self.body.as_mut().filter(|_| !self.has_ended) else { return Poll::Ready(Ok(None)) };
-        let data = ready!(grpc::poll_data(body, self.version, cx))?;
+        let data = ready!(body.poll_data(cx))?;
         self.has_ended = data.is_none() || body.is_end_stream();
         self.read_bytes += data.as_ref().map_or(0, |data| data.len() as u64);
         Poll::Ready(self.check_limit().map(|()| data))
@@ -139,7 +129,7 @@ impl Upload {
 
     /// Prepares an attempt.
     pub fn rewind(&mut self, call: &Call, target: &Target, snapshot: &Snapshot) -> Result<(), Refusal> {
-        (self.next_kept, self.sent_bytes, self.is_sent) = (0, 0, self.is_empty());
+        (self.next_kept, self.is_sent) = (0, self.is_empty());
         self.names = match target.cell.external {
             Some(_) => Some(Box::new(NameGuard {
                 scanner: Scanner::new(grpc::uses_gzip(&call.head.headers)?, snapshot.limits.message_bytes()),
@@ -156,29 +146,23 @@ impl Upload {
     pub fn poll_send(
         &mut self,
         cx: &mut Context<'_>,
-        stream: &mut SendStream<Bytes>,
+        outgoing: &mut Outgoing,
         flight: &Flight,
         route: &Route,
     ) -> Result<(), Refusal> {
         while !self.is_sent {
-            if self.sent_bytes > UNASKED_BYTES {
-                stream.reserve_capacity(1);
-                while stream.capacity() == 0 {
-                    match stream.poll_capacity(cx) {
-                        Poll::Pending => return Ok(()),
-                        Poll::Ready(Some(Ok(_))) => {}
-                        // The cell has answered early, or is gone. Its side of the stream tells which.
-                        Poll::Ready(_) => return self.stop(),
-                    }
-                }
+            match outgoing.poll_room(cx, 0) {
+                Poll::Pending => return Ok(()),
+                Poll::Ready(Ok(())) => {}
+                // The cell has answered early, or is gone. Its side of the stream tells which.
+                Poll::Ready(Err(_)) => return self.stop(),
             }
             let Poll::Ready(data) = self.poll_next(cx, flight, route)? else { return Ok(()) };
             if let Some(names) = &mut self.names {
                 names.check(&data)?;
             }
-            self.sent_bytes += data.len().max(256);
             self.is_sent = self.has_ended && self.next_kept == self.kept.len();
-            if stream.send_data(data, self.is_sent).is_err() {
+            if outgoing.send(data, self.is_sent).is_err() {
                 return self.stop();
             }
         }
@@ -218,10 +202,8 @@ impl Upload {
 impl Drop for Upload {
     /// Over HTTP/1.1 a client that is still sending would see its connection reset, and never the reason.
     fn drop(&mut self) {
-        if let Some(mut body) = self.body.take().filter(|_| !self.has_ended && self.version != Version::HTTP_2) {
-            let discard = async move {
-                while let Ok(Some(_)) = poll_fn(|cx| grpc::poll_data(&mut body, Version::HTTP_11, cx)).await {}
-            };
+        if let Some(mut body @ Incoming::Http1(_)) = self.body.take().filter(|_| !self.has_ended) {
+            let discard = async move { while let Ok(Some(_)) = body.next_data().await {} };
             tokio::task::spawn_local(tokio::time::timeout(LINGER, discard));
         }
     }

@@ -10,11 +10,11 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_net::{Coalesced, Dialer, Stream, cluster::Snapshot, tls::Certificate};
+use cellgate_net::{Coalesced, Dialer, Outgoing, Stream, cluster::Snapshot, tls::Certificate};
 use cellgate_proto::{CellId, Refusal, Role, v1};
 use foldhash::HashMap;
 use h2::{
-    PingPong, SendStream,
+    PingPong,
     client::{ResponseFuture, SendRequest},
 };
 use http::{
@@ -167,7 +167,7 @@ impl Upstream {
         self: &Rc<Self>,
         request: Request<()>,
         is_whole: bool,
-    ) -> Result<(ResponseFuture, SendStream<Bytes>, Lease), Failure> {
+    ) -> Result<(ResponseFuture, Outgoing, Lease), Failure> {
         let (sent, lease) = loop {
             match &mut *self.state.borrow_mut() {
                 State::Open(sender, link) => {
@@ -189,7 +189,7 @@ impl Upstream {
             }
         };
         let (response, sending) = sent.inspect_err(|_| self.check_open())?;
-        Ok((response, sending, lease))
+        Ok((response, Outgoing::new(sending), lease))
     }
 
     async fn connect(self: Rc<Self>) {

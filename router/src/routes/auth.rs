@@ -2,7 +2,7 @@
 
 use std::{rc::Rc, time::Duration};
 
-use cellgate_net::{Body, reply};
+use cellgate_net::{Body, reply, server::Incoming};
 use cellgate_proto::{
     Refusal, Rpc,
     http_route::AUTH_PATH,
@@ -15,7 +15,6 @@ use http::{
     request::Parts,
     uri::PathAndQuery,
 };
-use hyper::body::Incoming;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -64,7 +63,7 @@ pub fn refusal(head: &Parts, refusal: &Refusal) -> Response<Body> {
 }
 
 async fn read_body(head: &Parts, body: Incoming) -> Result<Asked, Refusal> {
-    let (mut upload, mut bytes) = (Upload::new(body, head.version), Vec::new());
+    let (mut upload, mut bytes) = (Upload::new(body), Vec::new());
     while let Some(data) = upload.read_ahead().await? {
         bytes.extend_from_slice(&data);
         if bytes.len() > BODY_BYTES {

@@ -84,7 +84,7 @@ async fn ask(target: &Target, instance: &str) -> Option<ServerCapabilities> {
         (TE, HeaderValue::from_static("trailers")),
     ]);
     let (response, mut sending, _lease) = target.upstream.send(request, false).await.ok()?;
-    sending.send_data(grpc::frame(&GetCapabilitiesRequest { instance_name: instance.into() }), true).ok()?;
+    sending.send(grpc::frame(&GetCapabilitiesRequest { instance_name: instance.into() }), true).ok()?;
     let (mut receiving, mut bytes) = (response.await.ok()?.into_body(), Vec::new());
     // No room is given back, so the answer is bounded by the window.
     while let Some(data) = receiving.data().await {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cellgate_net::{Body, grpc};
+use cellgate_net::{Body, grpc, server::Incoming};
 use cellgate_proto::{
     Refusal,
     catalog::CALLER_HEADER,
@@ -10,7 +10,6 @@ use cellgate_proto::{
     v1::{self, catalog_service_client::CatalogServiceClient},
 };
 use http::{Response, request::Parts};
-use hyper::body::Incoming;
 use prost::Message;
 use tonic::metadata::MetadataValue;
 

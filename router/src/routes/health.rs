@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use cellgate_net::{Body, grpc};
+use cellgate_net::{Body, grpc, server::Incoming};
 use cellgate_proto::{Refusal, Rpc};
 use futures_util::{StreamExt, stream};
 use http_body::Frame;
-use hyper::body::Incoming;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus};
 
 use crate::Router;

@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use cellgate_net::{cluster::Snapshot, secret_in};
+use cellgate_net::{cluster::Snapshot, secret_in, server::Incoming};
 use cellgate_proto::{Refusal, Rights, TenantName, key, status::Status, time, v1::Key};
 use foldhash::HashSet;
 use http::{
@@ -13,7 +13,6 @@ use http::{
     header::{AUTHORIZATION, HOST},
     uri::Authority,
 };
-use hyper::body::Incoming;
 
 pub enum Viewer {
     /// Someone on topology's own host.

@@ -1,14 +1,13 @@
 //! PUT.
 
 use bytes::{Bytes, BytesMut};
-use cellgate_net::{grpc::next_data, reply};
+use cellgate_net::{reply, server::Incoming};
 use cellgate_proto::{Bounded, Digest, DigestFunction, Hash, Refusal, http_route::Target, reapi::ActionResult};
 use cellgate_store::{Encoding, Key, Origin, Touch};
 use http::{
     HeaderMap, StatusCode,
     header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE},
 };
-use hyper::body::Incoming;
 use prost::Message;
 
 use crate::{
@@ -37,7 +36,7 @@ pub async fn put(
     let mut upload = cache.upload(&functions, size, Encoding::Plain)?;
     // Kept only for as long as it may turn out to be an ActionResult.
     let mut candidate = matches!(target, Target::Result(_)).then(BytesMut::new);
-    while let Some(data) = next_data(&mut body).await? {
+    while let Some(data) = body.next_data().await? {
         cache.session.recheck()?;
         candidate.iter_mut().for_each(|bytes| bytes.extend_from_slice(&data));
         candidate.take_if(|bytes| !may_be_result(bytes) || cache.check_fits_memory(bytes.len() as u64).is_err());

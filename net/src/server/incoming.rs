@@ -1,0 +1,63 @@
+//! The body of a request, over either version of HTTP.
+
+use std::{
+    future::poll_fn,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use cellgate_proto::Refusal;
+use http_body::{Body, Frame};
+
+pub enum Incoming {
+    Http1(hyper::body::Incoming),
+    Http2(h2::RecvStream),
+}
+
+fn broken<E>(_: E) -> Refusal {
+    Refusal::cancelled("the request broke off before its end")
+}
+
+impl Incoming {
+    /// The next bytes, which are never none at all. A stream that breaks is never taken for one that ended.
+    pub fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
+        loop {
+            let data = match self {
+                Self::Http1(body) => {
+                    let frame = ready!(Pin::new(body).poll_frame(cx)).transpose().map_err(broken)?;
+                    frame.map(|frame| frame.into_data().unwrap_or_default())
+                }
+                Self::Http2(stream) => {
+                    let data = ready!(stream.poll_data(cx)).transpose().map_err(broken)?;
+                    // This fails only for more than was received.
+                    data.inspect(|data| drop(stream.flow_control().release_capacity(data.len())))
+                }
+            };
+            if data.as_ref().is_none_or(|data| !data.is_empty()) {
+                return Poll::Ready(Ok(data));
+            }
+        }
+    }
+
+    pub async fn next_data(&mut self) -> Result<Option<Bytes>, Refusal> {
+        poll_fn(|cx| self.poll_data(cx)).await
+    }
+}
+
+/// Leaves trailers out, which no protocol here gives a request.
+impl Body for Incoming {
+    type Data = Bytes;
+    type Error = Refusal;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
+        self.get_mut().poll_data(cx).map(|data| data.map(|data| data.map(Frame::data)).transpose())
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Http1(body) => body.is_end_stream(),
+            Self::Http2(stream) => stream.is_end_stream(),
+        }
+    }
+}
