@@ -1,15 +1,17 @@
 //! Content on its way in and out, and its form at rest.
 
 pub(crate) mod format;
+mod memory;
 mod reader;
 mod staging;
 mod upload;
 
-pub use self::{reader::Reader, staging::Staged, upload::Upload};
 pub(crate) use self::{
+    memory::Memory,
     reader::Stored,
     staging::{Body, StagedFile},
 };
+pub use self::{reader::Reader, staging::Staged, upload::Upload};
 
 /// Content up to this size lives in the index: a file for each small blob is what makes caches slow.
 pub(crate) const SMALL_BYTES: u64 = 64 * 1024;

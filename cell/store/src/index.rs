@@ -93,7 +93,8 @@ pub fn hash_from(bytes: &[u8]) -> Option<Hash> {
 impl Index {
     pub fn open(folder: &Folder) -> Result<Self> {
         let database = Database::builder(folder.path().join("index"))
-            .cache_size(96 * MIB)
+            // Entries and content have caches of their own in front of this one, and the system has one behind it.
+            .cache_size(16 * MIB)
             .max_journaling_size(128 * MIB)
             // Content is compressed already, and the rest is mostly hashes.
             .journal_compression(CompressionType::None)

@@ -29,7 +29,6 @@ use std::{
     thread::JoinHandle,
 };
 
-use bytes::Bytes;
 use cellgate_proto::{Hash, MIB, TenantName, token::Verified, v1::Tenant};
 use foldhash::HashSet;
 use parking_lot::{Mutex, RwLock};
@@ -46,6 +45,7 @@ pub use self::{
     tenant::{Origin, TenantStore},
 };
 use self::{
+    content::Memory,
     hot_keys::HotKeys,
     index::Index,
     recent::Recent,
@@ -53,26 +53,8 @@ use self::{
     writer::{Op, Writer},
 };
 
-/// Small content in the encoding that it was asked for, and unpacked blocks of large content.
-const CONTENT_CACHE_BYTES: u64 = 128 * MIB;
 /// Writes that wait for the writer; further ones wait for a place.
 const QUEUED_WRITES: usize = 4096;
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Part {
-    Whole(Encoding),
-    /// By where it begins.
-    Block(u64),
-}
-
-#[derive(Clone)]
-struct ByLength;
-
-impl quick_cache::Weighter<(Hash, Part), Bytes> for ByLength {
-    fn weight(&self, _: &(Hash, Part), content: &Bytes) -> u64 {
-        content.len() as u64 + 128
-    }
-}
 
 struct Shared {
     folder: Arc<Folder>,
@@ -80,7 +62,7 @@ struct Shared {
     index: RwLock<Option<Index>>,
     spaces: Spaces,
     recent: Recent,
-    contents: quick_cache::sync::Cache<(Hash, Part), Bytes, ByLength>,
+    memory: Memory,
     /// Content that failed its checksum. Entries that point to it count as missing until an upload heals it.
     damaged: RwLock<HashSet<Hash>>,
     any_damaged: AtomicBool,
@@ -130,7 +112,7 @@ impl Store {
             index: RwLock::new(Some(Index::open(&folder)?)),
             spaces: Spaces::default(),
             recent: Recent::default(),
-            contents: quick_cache::sync::Cache::with_weighter(100_000, CONTENT_CACHE_BYTES, ByLength),
+            memory: Memory::default(),
             damaged: RwLock::default(),
             any_damaged: false.into(),
             errands: Default::default(),

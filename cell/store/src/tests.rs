@@ -105,6 +105,22 @@ async fn each_policy_picks_its_own_victim() {
 }
 
 #[tokio::test]
+async fn evicted_content_leaves_memory_too() {
+    for length in [10 * KIB, 600 * KIB] {
+        let folder = tempfile::tempdir().unwrap();
+        let store = open(folder.path());
+        let tenant = handle(&store, &record("spoke-aa", length / KIB));
+        let key = Key::blob(put(&tenant, &data(2, length)).await.hash);
+        for encoding in [Encoding::Plain, Encoding::Zstd] {
+            read(&tenant, key, 0, encoding).await.unwrap().unwrap();
+        }
+        assert!(store.shared.memory.used_bytes() >= length as u64);
+        put(&tenant, &data(4, length)).await;
+        assert_eq!(store.shared.memory.used_bytes(), 0);
+    }
+}
+
+#[tokio::test]
 async fn what_was_promised_goes_last_also_after_a_restart_and_is_counted() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());

@@ -16,12 +16,10 @@ use super::{
     Encoding, SMALL_BYTES,
     format::{self, Block},
 };
-use crate::{Error, Folder, Found, Part, Result, Shared, blocking, index::Index, writer::Op};
+use crate::{Error, Folder, Found, Result, Shared, blocking, index::Index, writer::Op};
 
 /// How many blocks one hand-over to a disk thread reads.
 const BLOCKS_AHEAD: usize = 2;
-/// Larger content would only push its own beginning out of memory.
-const LARGEST_KEPT: u64 = crate::CONTENT_CACHE_BYTES / 2;
 
 /// Content in its form at rest. Every call blocks.
 pub enum Stored {
@@ -150,14 +148,9 @@ impl Shared {
                 return Ok(None);
             }
         }
-        // Unpacking is most of what a read costs, and a toolchain is read by every client. Small content is kept whole.
-        let (shared, is_kept) = (self.clone(), (SMALL_BYTES + 1..=LARGEST_KEPT).contains(&digest.size));
-        let unpack_once = move |block: &Block, frame: &[u8]| match is_kept {
-            true => shared
-                .contents
-                .get_or_insert_with(&(digest.hash, Part::Block(block.plain.start)), || unpack(block, frame)),
-            false => unpack(block, frame),
-        };
+        let shared = self.clone();
+        let unpack_once =
+            move |block: &Block, frame: &[u8]| shared.memory.block(&digest, block.plain.start, || unpack(block, frame));
         let pieces = stored
             .ok_or(Error::Damaged)
             .and_then(|stored| stored.pieces_with(digest, range, encoding, unpack_once))
@@ -183,7 +176,7 @@ impl Shared {
         }
         // A copy, or the cache would pin a whole block of the index.
         let whole = Bytes::from(pieces.concat());
-        self.contents.insert((digest.hash, Part::Whole(encoding)), whole.clone());
+        self.memory.keep_whole(digest.hash, encoding, whole.clone());
         Ok(Some(whole))
     }
 }
@@ -213,7 +206,7 @@ impl Reader {
         }
         let is_whole = range == (0..digest.size);
         let cached_as = if is_whole { encoding } else { Encoding::Plain };
-        let whole = match shared.contents.get(&(digest.hash, Part::Whole(cached_as))) {
+        let whole = match shared.memory.whole(digest.hash, cached_as) {
             Some(whole) => Some(whole),
             // The bucket can be slow, and would hold up the others.
             None if shared.archive.is_none() => {
@@ -236,10 +229,7 @@ impl Reader {
         encoding: Encoding,
     ) -> Result<Vec<Result<Option<Bytes>>>> {
         let lookup = |found: &Found| {
-            shared
-                .contents
-                .get(&(found.content, Part::Whole(encoding)))
-                .ok_or(Digest { hash: found.content, size: found.size })
+            shared.memory.whole(found.content, encoding).ok_or(Digest { hash: found.content, size: found.size })
         };
         let cached: Vec<_> = found.iter().map(lookup).collect();
         let (needs_disk, shared) = (cached.iter().any(|content| content.is_err()), shared.clone());

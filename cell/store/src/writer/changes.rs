@@ -3,7 +3,7 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use cellgate_proto::{
-    Hash, time,
+    Digest, Hash, time,
     v1::{Entry, EvictionPolicy},
 };
 
@@ -104,7 +104,7 @@ impl Writer {
 
     fn uncount(&mut self, space: &Space, key: Key, entry: &Entry) -> Result<()> {
         if let Some(hash) = content_of(&key, entry.value.as_ref()) {
-            self.release_content(hash)?;
+            self.release_content(hash, entry.size)?;
         }
         space.used_bytes.fetch_sub(charge(entry), Relaxed);
         space.entries.fetch_sub(1, Relaxed);
@@ -164,11 +164,12 @@ impl Writer {
         Ok(())
     }
 
-    fn release_content(&mut self, hash: Hash) -> Result<()> {
+    fn release_content(&mut self, hash: Hash, size: u64) -> Result<()> {
         let Some(mut content) = self.content(&hash)? else { return Ok(()) };
         content.holders = content.holders.saturating_sub(1);
         if content.holders == 0 {
             self.drop_data(hash, &mut content)?;
+            self.shared.memory.forget(&Digest { hash, size });
             self.set_damaged(hash, false);
             self.post(&hash_bytes(&hash));
         }
