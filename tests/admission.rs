@@ -96,3 +96,20 @@ async fn strangers_cost_bounded_memory_and_a_build_goes_on() {
     assert!(router.metric("cellgate_connections", &["server=\"router\""]).await <= 2010.0);
     assert!(router.memory_mib() < 200, "{} MiB", router.memory_mib());
 }
+
+#[tokio::test]
+async fn a_stranger_that_takes_no_answers_is_cut_off() {
+    let cluster = Cluster::start(&[cell(1, "")]).await;
+    let socket = TcpStream::connect(cluster.address("router")).await.unwrap();
+    let (mut sender, connection) =
+        h2::client::Builder::new().initial_window_size(0).handshake::<_, Bytes>(socket).await.unwrap();
+    let connection = tokio::spawn(connection);
+    let mut unread = Vec::new();
+    while unread.len() < 10_000 && !connection.is_finished() {
+        let request = http::Request::get("http://localhost/").body(()).unwrap();
+        let Ok((response, _)) = sender.send_request(request, true) else { break };
+        let Ok(response) = response.await else { break };
+        unread.push(response);
+    }
+    assert_eq!(unread.len(), 4096);
+}

@@ -15,7 +15,7 @@ use std::{
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// From this size on, copying a write costs more than the system call that it would save.
-const DIRECT_BYTES: usize = 96 * 1024;
+const DIRECT_BYTES: usize = 48 * 1024;
 const BUFFER_BYTES: usize = 256 * 1024;
 const MOST_SLICES: usize = 16;
 
@@ -216,5 +216,22 @@ mod tests {
         let mut received = Vec::new();
         tokio::try_join!(write, far.read_to_end(&mut received)).unwrap();
         assert!(received == pieces.concat());
+    }
+
+    #[tokio::test]
+    async fn a_peer_that_leaves_its_answers_unread_is_not_read_until_it_has_caught_up() {
+        let (near, mut far) = tokio::io::duplex(1000);
+        let coalesced = Coalesced::new(near);
+        let mut io = coalesced.clone();
+        io.write_all(&[0; 5000]).await.unwrap();
+        far.write_all(b"?").await.unwrap();
+        let mut read = pin!(io.read_u8());
+        let mut read = pin!(coalesced.drive(poll_fn(|cx| {
+            coalesced.allow_reads(usize::from(!coalesced.is_backed_up()));
+            read.as_mut().poll(cx)
+        })));
+        assert!(poll_fn(|cx| Poll::Ready(read.as_mut().poll(cx).is_pending())).await);
+        let mut answers = [0; 5000];
+        assert_eq!(tokio::try_join!(read, far.read_exact(&mut answers)).unwrap().0.unwrap(), b'?');
     }
 }

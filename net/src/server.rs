@@ -116,7 +116,7 @@ impl Server {
     pub fn new(name: &'static str, listener: std::net::TcpListener) -> Self {
         let limits = ConnectionLimits { all: 0.into(), untrusted: 0.into() };
         limits.set(&Limits::standard());
-        Self { name, listener, tls: None, threads: 1, max_frame_bytes: 64 * 1024, limits: Arc::new(limits) }
+        Self { name, listener, tls: None, threads: 1, max_frame_bytes: 128 * 1024, limits: Arc::new(limits) }
     }
 
     /// Serves until `shutdown`, then finishes the calls in flight. `make_handler` runs once on each thread.

@@ -12,7 +12,10 @@ use std::{
 };
 
 use rustls::ServerConfig;
-use tokio::{io::AsyncReadExt, net::TcpStream};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    net::TcpStream,
+};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 
@@ -78,7 +81,7 @@ pub async fn serve<H: Handler>(
 }
 
 /// Reads for as long as the bytes may be HTTP/2's preface.
-async fn read_opening(io: &mut Coalesced<Stream>) -> io::Result<Vec<u8>> {
+async fn read_opening(io: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
     let mut opening = Vec::with_capacity(PREFACE.len());
     while opening.len() < PREFACE.len() && PREFACE.starts_with(&opening) {
         if io.take((PREFACE.len() - opening.len()) as u64).read_buf(&mut opening).await? == 0 {
@@ -115,4 +118,25 @@ async fn speak_http<H: Handler>(
         http.as_mut().poll(cx)
     });
     io.drive(obeying).await?
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn the_opening_ends_with_the_preface_or_as_soon_as_it_cannot_be_one() {
+        let cases: [(&[u8], &[u8]); 3] = [(PREFACE, PREFACE), (b"GET / HTTP/1.0\n\n", b"G"), (b"PUT /", b"PU")];
+        for (sent, opening) in cases {
+            // One byte at a time, from a client that then waits.
+            let (mut near, mut far) = tokio::io::duplex(1);
+            let send = async { (far.write_all(sent).await, std::future::pending::<()>().await) };
+            tokio::select! {
+                read = read_opening(&mut near) => assert_eq!(read.unwrap(), opening),
+                _ = send => {}
+            }
+        }
+    }
 }

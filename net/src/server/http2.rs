@@ -1,4 +1,4 @@
-//! HTTP/2, through h2 alone: the layer that hyper puts over it costs a small call a tenth more.
+//! HTTP/2, through h2 alone, so that this server decides when a call counts as open and how its answer is sent.
 
 use std::{
     future::poll_fn,
