@@ -1,5 +1,6 @@
 //! The store through its public face, on real folders.
 
+mod formats;
 mod model;
 
 use std::{
@@ -228,6 +229,19 @@ async fn any_damaged_byte_fails_the_read_until_an_upload_heals_it() {
             assert!(!has(&tenant, &digest, Touch::None).await && !has(&other, &digest, Touch::None).await);
         }
     }
+}
+
+#[tokio::test]
+async fn a_file_that_cannot_be_read_counts_as_damaged() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    let tenant = handle(&store, &record("spoke-aa", 0));
+    let digest = put(&tenant, &data(1, 100 * KIB)).await;
+    // Like a file on a failing disk, a folder opens and then fails each read.
+    let path = store.folder().content_path(&digest.hash);
+    fs::remove_file(&path).and_then(|()| fs::create_dir(&path)).unwrap();
+    assert!(matches!(read(&tenant, Key::blob(digest.hash), 0, Encoding::Plain).await, Err(Error::Damaged)));
+    assert!(!has(&tenant, &digest, Touch::None).await);
 }
 
 #[tokio::test]
