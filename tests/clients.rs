@@ -135,7 +135,8 @@ async fn ccache_and_sccache_hit() {
 
 #[tokio::test]
 async fn moon_hits_over_grpc_with_zstd() {
-    let cluster = Cluster::start(&[cell(1, ""), tenant(A, "")]).await;
+    let mut cluster = Cluster::start(&[cell(1, ""), tenant(A, "")]).await;
+    let link = Link::new(cluster.port("link"), cluster.port("router")).await;
     let (key, folder) = (cluster.key(A).await, cluster.scratch().join("workspace"));
     tools::copy_sample("moon", &folder);
     for arguments in ["init -q -b main", "add -A", "-c user.name=test -c user.email=test@localhost commit -qm sample"] {
@@ -146,7 +147,7 @@ async fn moon_hits_over_grpc_with_zstd() {
     let build = async || {
         let mut moon = Command::new(tools::installed("moon/node_modules/.bin/moon"));
         moon.args(["run", "app:build"]).current_dir(&folder).env_remove("CI").env("CACHE_KEY", &key);
-        moon.env("MOON_REMOTE_HOST", format!("grpc://{}", cluster.address("router")));
+        moon.env("MOON_REMOTE_HOST", format!("grpc://{}", cluster.address("link")));
         moon.env("MOON_HOME", cluster.scratch().join("moon")).env("PROTO_HOME", cluster.scratch().join("proto"));
         moon.envs([("MOON_TOOLCHAIN_FORCE_GLOBALS", "true"), ("PROTO_OFFLINE", "1")]);
         moon.envs(["MOON_TELEMETRY", "PROTO_TELEMETRY", "PROTO_VERSION_CHECK"].map(|name| (name, "false")));
@@ -160,4 +161,5 @@ async fn moon_hits_over_grpc_with_zstd() {
     let second = build().await;
     assert!(second.contains("cached from remote"), "{second}");
     assert!(fs::read(folder.join("app/out/big.txt")).unwrap() == big);
+    assert!(link.carried_bytes() < big.len(), "{} bytes crossed, so not as zstd", link.carried_bytes());
 }

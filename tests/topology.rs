@@ -35,6 +35,7 @@ on_both_databases! {
     operating::builds_go_on_and_processes_restart_without_topology,
     operating::one_process_holds_a_cell_id,
     operating::a_restored_state_is_taken_though_its_version_is_lower,
+    registry::a_retried_registration_is_told_the_same_ids,
     registry::claims_are_all_or_none_and_guarded,
     registry::classify_sequences_metadata_and_roles,
 }

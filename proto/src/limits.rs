@@ -57,3 +57,16 @@ impl Limits {
 pub fn has_scratch_room(free_bytes: u64, total_bytes: u64) -> bool {
     free_bytes >= (total_bytes / 10).min(crate::GIB)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{GIB, MIB};
+
+    #[test]
+    fn scratch_files_leave_a_tenth_of_a_small_disk_and_a_gibibyte_of_a_large_one() {
+        for (total, kept) in [(1000 * MIB, 100 * MIB), (1000 * GIB, GIB)] {
+            assert!(has_scratch_room(kept, total) && !has_scratch_room(kept - 1, total));
+        }
+    }
+}

@@ -11,7 +11,7 @@ use serde_json::json;
 use tonic::Code;
 
 use super::rig::*;
-use crate::support::{Cluster, noise, sha256};
+use crate::support::{Cluster, noise, sha256, tenant};
 
 fn links(links: &[OutputSymlink]) -> Vec<String> {
     links.iter().map(|link| format!("{} > {}", link.path, link.target)).collect()
@@ -84,6 +84,19 @@ async fn files_directories_and_symlinks_go_in_and_come_out() {
         assert_eq!(metadata.worker, "cell-1/built-in");
         assert_eq!(job.cached(&client).await, Some(result));
     }
+}
+
+#[tokio::test]
+async fn a_new_output_outlasts_later_uploads() {
+    let gamma = tenant("spoke-gamma", "execute = true\ncache_gib = 0.004");
+    let cluster = Cluster::start(&config(&gamma)).await;
+    let client = cluster.client("spoke-gamma").await;
+    let result = succeeded(&client, shell("seq 100000 > out").outputs(&["out"]).run(&client).await).await;
+    for seed in 0..20 {
+        client.write(&noise(seed, 500_000)).await.unwrap();
+    }
+    assert_eq!(client.missing(&[sha256(&noise(0, 500_000))]).await.unwrap(), 1);
+    assert!(text(&client, &result.output_files[0].digest).await.ends_with("100000"));
 }
 
 #[tokio::test]

@@ -71,13 +71,16 @@ async fn buildbox_casd_serves_bazel_and_is_then_imported_warm() {
 }
 
 /// A second cellgate stands in for a cache that wants a credential of its own.
+async fn entry_for(outside: &Cluster, cluster: &Cluster, tenant: &str, account: &str) -> String {
+    std::fs::write(cluster.dir().join("outside.key"), outside.key_with(tenant, account, &[]).await + "\n").unwrap();
+    external("credential_file = \"outside.key\"").replace("127.0.0.1:@outside@", &outside.address("router"))
+}
+
 #[tokio::test]
 async fn an_external_cell_gets_its_own_credential_and_is_healthy_until_it_fails() {
     let mut outside = Cluster::start(&[cell(1, ""), tenant(A, "")]).await;
     let mut cluster = Cluster::new().await;
-    std::fs::write(cluster.dir().join("outside.key"), outside.key_with(A, "gateway", &[]).await + "\n").unwrap();
-    let entry =
-        external("credential_file = \"outside.key\"").replace("127.0.0.1:@outside@", &outside.address("router"));
+    let entry = entry_for(&outside, &cluster, A, "gateway").await;
     cluster.start_with(&[entry, tenant(A, "cell = 9")]).await;
     let client = cluster.client(A).await;
     client.read(&client.write(&noise(1, 3 << 20)).await.unwrap()).await.unwrap();
@@ -90,4 +93,39 @@ async fn an_external_cell_gets_its_own_credential_and_is_healthy_until_it_fails(
     client.capabilities().await.unwrap();
     outside.up("router").await;
     cluster.until("it recovers", |status| status.cells[0].healthy).await;
+}
+
+#[tokio::test]
+async fn a_credential_that_changed_while_topology_was_down_is_taken_up() {
+    let (database, outside) = (Postgres::start().await, Cluster::start(&[cell(1, ""), tenant(A, "")]).await);
+    let mut cluster = Cluster::new().await;
+    cluster.topology_keys = format!("database = \"{}\"", database.url());
+    let entry = entry_for(&outside, &cluster, A, "old").await;
+    cluster.start_with(&[entry, tenant(A, "cell = 9")]).await;
+    cluster.stop("topology").await;
+    entry_for(&outside, &cluster, A, "new").await;
+    cluster.up("topology").await;
+    cluster.client(A).await.write(b"x").await.unwrap();
+    outside.audit_record("cell-1", json!({ "rpc": "Write", "client_id": "new" })).await;
+}
+
+#[tokio::test]
+async fn an_import_asks_under_the_clients_own_name_also_through_a_replica() {
+    const ALIAS: &str = "aliases = [\"team/old\"]";
+    let outside = Cluster::start(&[cell(1, ""), tenant(B, ALIAS)]).await;
+    let result = outside.client(B).await.build("action", b"output").await.unwrap();
+    let mut cluster = Cluster::new().await;
+    let entry = entry_for(&outside, &cluster, B, "gateway").await;
+    let config = |place: &str| {
+        [entry.clone(), cell(1, "region = \"us\""), cell(2, "region = \"eu\""), tenant(A, &format!("{ALIAS}\n{place}"))]
+    };
+    cluster.set_arguments("router", &["--region", "eu"]);
+    cluster.start_with(&config("cell = 9")).await;
+    cluster.configure(&config("cell = 1\nreplicas = [2]")).await;
+    cluster.until_tenant(A, "the import has begun", |tenant| tenant.cell == 1).await;
+
+    let client = cluster.client(A).await.on("team/old");
+    assert_eq!(client.get_result("action").await.unwrap(), result);
+    client.read(&sha256(b"output")).await.unwrap();
+    cluster.audit_record("cell-2", json!({ "rpc": "GetActionResult", "result": "ok" })).await;
 }

@@ -70,6 +70,21 @@ pub async fn claims_are_all_or_none_and_guarded(mut cluster: Cluster) {
     assert_eq!(show(&["owner", &pairs[0]]).await["cell"], 2);
 }
 
+pub async fn a_retried_registration_is_told_the_same_ids(mut cluster: Cluster) {
+    cluster.write_config(&config());
+    cluster.up("topology").await;
+    cluster.run(&["cert", "issue", "cell-1"]).await.ok();
+    let register = async |name: &str| {
+        let request = RegisterRequest { cell: 1, process: name.into(), data_folder: name.into(), started_at: 1 };
+        let answer = ClusterServiceClient::new(cluster.channel("topology", "cell-1")).register(request).await;
+        answer.ok().map(|answer| answer.into_inner().used_ids)
+    };
+    assert_eq!(register("lost").await, Some(Vec::new()));
+    let skipped = eventually("a new folder may replace the lost one", async || register("new").await).await;
+    assert_eq!(skipped[0].minval, 5);
+    assert_eq!(register("new").await, Some(skipped));
+}
+
 pub async fn classify_sequences_metadata_and_roles(mut cluster: Cluster) {
     cluster.start_with(&config()).await;
     cluster.key("spoke-bb").await;

@@ -112,3 +112,30 @@ pub fn describe(cell: &Cell) -> &'static str {
         Health::Failing => "failing: most routers see its calls fail",
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use cellgate_proto::v1::{CellCalls, CellReport, RouterReport};
+
+    use super::*;
+    use crate::{presence::Presence, state::State};
+
+    /// By a replica that has only just heard the cell, and a router that saw `failed` of ten calls fail.
+    fn first_verdict(was: Health, failed: u64) -> Health {
+        let (presence, mut draft) = (Presence::default(), Draft::of(&State::default()));
+        draft.put(Kind::Cell(Cell { id: 1, health: was.into(), ..Cell::default() }));
+        let (software, phase) = ("1".into(), Phase::Serving.into());
+        presence.hear_cell(CellReport { cell: 1, software, phase, ..CellReport::default() });
+        let calls = vec![CellCalls { cell: 1, total: 10, failed }];
+        presence.hear_router(RouterReport { calls, ..RouterReport::default() });
+        judge(&mut draft, &presence.heard(), &mut Memory::default());
+        draft.shared.cells[&1].health()
+    }
+
+    #[test]
+    fn a_replica_that_starts_keeps_the_verdict_while_calls_fail() {
+        assert_eq!(first_verdict(Health::Failing, 10), Health::Failing);
+        assert_eq!(first_verdict(Health::Up, 10), Health::Up);
+        assert_eq!(first_verdict(Health::Failing, 0), Health::Up);
+    }
+}
