@@ -76,7 +76,7 @@ impl<'a> ResourceName<'a> {
         };
         let size = Some(next()?).filter(|size| size.bytes().all(|b| b.is_ascii_digit()));
         let size = size.and_then(|size| size.parse().ok()).ok_or_else(|| malformed(name))?;
-        if !is_upload && next().is_ok() {
+        if !is_upload && segments.next().is_some() {
             return Err(malformed(name));
         }
         Ok(Self { instance, upload, zstd, digest: Digest::parse(function, hex.as_bytes(), size)? })

@@ -13,11 +13,11 @@ use crate::support::{Client, Cluster, cell, http, noise, sha256, tenant, text};
 
 const TENANTS: [&str; 3] = ["spoke-still", "spoke-moving", "spoke-mirrored"];
 const PROCESSES: [&str; 4] = ["topology", "router", "cell-1", "cell-2"];
-/// Each figure, and how much it may grow beyond a quarter. Memory tables and journals are emptied 64 MiB at a time.
-const FIGURES: [(&str, u64); 3] = [("MiB of memory", 32), ("open files", 16), ("MiB of disk", 64)];
-const SAMPLES: u32 = 30;
-/// In a shorter run, caches are still filling.
-const JUDGED_FROM: Duration = Duration::from_secs(60);
+/// Each figure, and how much its median may grow beyond a tenth. Journals are emptied 64 MiB at a time.
+const FIGURES: [(&str, u64); 3] = [("MiB of memory", 8), ("open files", 8), ("MiB of disk", 32)];
+const SAMPLES_A_THIRD: u32 = 40;
+/// In a shorter run, a cell's memory tables are still filling.
+const JUDGED_FROM: Duration = Duration::from_secs(1200);
 
 /// Each edit changes the budgets, a tenant comes and goes, and every fourth edit moves one.
 fn config(edit: u32) -> Vec<String> {
@@ -82,11 +82,11 @@ async fn no_call_fails_and_nothing_keeps_growing() {
     let (router, began) = (cluster.url(""), Instant::now());
     let load = join_all(clients.iter().zip(0..).map(|(client, worker)| work(client, &router, worker, began + length)));
     let operate = async {
-        let (mut samples, mut edits) = (Vec::new(), 0);
-        while samples.len() < SAMPLES as usize {
+        let (mut samples, mut edits, count) = (Vec::new(), 0, 3 * (seconds as u32 / 3).clamp(1, SAMPLES_A_THIRD));
+        while samples.len() < count as usize {
             edits += 1;
             cluster.configure(&config(edits)).await;
-            while samples.len() < SAMPLES as usize && began.elapsed() >= length * (samples.len() as u32 + 1) / SAMPLES {
+            while samples.len() < count as usize && began.elapsed() >= length * (samples.len() as u32 + 1) / count {
                 samples.push(join_all(PROCESSES.map(|name| measure(&cluster, name))).await);
             }
         }
@@ -103,10 +103,16 @@ async fn no_call_fails_and_nothing_keeps_growing() {
     let mut growing = Vec::new();
     for (process, name) in PROCESSES.iter().enumerate() {
         for (figure, (unit, slack)) in FIGURES.iter().enumerate() {
-            let third = |at: usize| samples.chunks(SAMPLES as usize / 3).nth(at).unwrap();
-            let peaks: [u64; 3] = array::from_fn(|at| third(at).iter().map(|all| all[process][figure]).max().unwrap());
-            println!("{name}: {peaks:?} {unit} at the peak of each third");
-            growing.extend((peaks[2] > peaks[1] + peaks[1] / 4 + slack).then_some((name, unit)));
+            let thirds: [Vec<u64>; 3] = array::from_fn(|at| {
+                let third = samples.chunks(samples.len() / 3).nth(at).unwrap();
+                let mut values: Vec<u64> = third.iter().map(|all| all[process][figure]).collect();
+                values.sort_unstable();
+                values
+            });
+            let medians = thirds.each_ref().map(|values| values[values.len() / 2]);
+            let peaks = thirds.each_ref().map(|values| values[values.len() - 1]);
+            println!("{name}, {unit} in each third: median {medians:?}, peak {peaks:?}");
+            growing.extend((medians[2] > medians[1] + medians[1] / 10 + slack).then_some((name, unit)));
         }
     }
     assert!(length < JUDGED_FROM || growing.is_empty(), "still growing: {growing:?}");

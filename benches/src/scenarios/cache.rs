@@ -11,7 +11,7 @@ use crate::{
     report::{Section, at_least, at_most, number},
 };
 
-/// A cell keeps 128 MiB of content and 96 MiB of its index in memory.
+/// A cell keeps 128 MiB of content and 16 MiB of its index in memory.
 const COLD_BYTES: u64 = 512 * MIB;
 const SMALL_CALLS: [Workload; 4] =
     [Workload::ActionHit, Workload::FindMissing, Workload::ReadSmall, Workload::WriteSmall];

@@ -1,13 +1,15 @@
 //! What a call costs as tenants, connections and cells grow, and what an idle router holds.
 
-use cellgate_load::{Client, Pace, Prepared, for_each};
+use cellgate_load::{Client, Endpoint, Pace, Prepared, for_each};
 
 use crate::{
     Bench,
     backend::Backend,
     cluster::{Cluster, Link, Whole, connect, endpoint, public_certificate, tenant, tenants, until_served},
     compare::{Contender, interleave},
-    report::{Section, at_most},
+    peers::PROXIES,
+    process::Meter,
+    report::{Section, at_most, number},
     stand_ins,
 };
 
@@ -19,14 +21,39 @@ const TENANTS_PER_KEY: usize = 1000;
 const IN_FLIGHT: usize = 256;
 
 /// Also with one call at a time, when few connections cannot share a system call among calls either.
-async fn compare(bench: &Bench, pair: [&Contender; 2], prepared: &Prepared) -> anyhow::Result<Vec<String>> {
+async fn compare(
+    bench: &Bench,
+    pair: &[Contender],
+    prepared: &Prepared,
+    show: fn(f64) -> String,
+) -> anyhow::Result<Vec<String>> {
     let mut row = vec![format!("{}, then {}", pair[0].name, pair[1].name)];
     for in_flight in [IN_FLIGHT, 1] {
         let rounds = interleave(bench, pair, prepared, Pace::flat_out(bench.trial(), in_flight)).await?;
         let (few, many) = (rounds[0].cpu(), rounds[1].cpu());
-        row.extend([few.to_string(), many.to_string(), at_most(many.median / few.median, 1.2)]);
+        row.extend([few.to_string(), many.to_string(), show(many.median / few.median)]);
     }
     Ok(row)
+}
+
+fn judged(ratio: f64) -> String {
+    at_most(ratio, 1.2)
+}
+
+/// Each makes a call before more are opened, since connections without a credential are limited.
+async fn connect_many(endpoint: &Endpoint, key: &str, prepared: &Prepared) -> anyhow::Result<Vec<Client>> {
+    let mut clients = Vec::new();
+    while clients.len() < MANY {
+        let more = connect(endpoint, 100, &tenant(0), key).await?;
+        for_each(&more, 16, async |client| prepared.call(client, 0).await.map(drop)).await?;
+        clients.extend(more);
+    }
+    Ok(clients)
+}
+
+fn few_and_many(name: &str, clients: Vec<Client>, meter: Meter) -> [Contender; 2] {
+    [(format!("{name}: 10 connections take the calls"), clients[..FEW_CONNECTIONS].into()), ("10,000".into(), clients)]
+        .map(|(name, clients)| Contender { name, clients, meters: vec![meter] })
 }
 
 pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
@@ -53,7 +80,7 @@ pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
         pair.push(Contender { name: name.into(), clients, meters: vec![router.process.meter()] });
         routers.push(router);
     }
-    rows.push(compare(bench, [&pair[0], &pair[1]], &prepared).await?);
+    rows.push(compare(bench, &pair, &prepared, judged).await?);
     drop(routers);
     clusters.truncate(1);
 
@@ -61,27 +88,20 @@ pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
     let certificate = public_certificate(&bench.scratch)?;
     for (certificate, kind) in [(None, "plaintext"), (Some(certificate.as_path()), "TLS")] {
         let router = cluster.router(certificate).await?;
-        let (meter, mut clients) = (router.process.meter(), Vec::new());
+        let meter = router.process.meter();
         let idle = meter.resident_mib()?;
-        // Each makes a call before more are opened, since connections without a credential are limited.
-        while clients.len() < MANY {
-            let more = connect(&router.endpoint, 100, &tenant(0), key).await?;
-            for_each(&more, 16, async |client| prepared.call(client, 0).await.map(drop)).await?;
-            clients.extend(more);
-        }
+        let clients = connect_many(&router.endpoint, key, &prepared).await?;
         let each = (meter.resident_mib()? - idle) * 1024.0 / MANY as f64;
         memory.push(vec![kind.into(), at_most(idle, 30.0), at_most(each, 64.0)]);
-        if certificate.is_some() {
-            continue;
+        if certificate.is_none() {
+            rows.push(compare(bench, &few_and_many("router", clients, meter), &prepared, judged).await?);
         }
-        let contender = |name: &str, clients: &[Client], meter| Contender {
-            name: name.into(),
-            clients: clients.into(),
-            meters: vec![meter],
-        };
-        let few = contender("router: 10 connections take the calls", &clients[..FEW_CONNECTIONS], meter);
-        rows.push(compare(bench, [&few, &contender("10,000", &clients, meter)], &prepared).await?);
     }
+    // It shows how much of that growth any proxy has.
+    let peer = &PROXIES[0];
+    let (process, port) = peer.start(bench, backend.ports[0], None).await?;
+    let clients = connect_many(&endpoint(port, None)?, key, &prepared).await?;
+    rows.push(compare(bench, &few_and_many(peer.name, clients, process.meter()), &prepared, number).await?);
 
     let mut section = Section::default();
     section.table(&["CPU µs a call", "256 in flight: few", "many", "ratio", "1 in flight: few", "many", "ratio"], rows);
@@ -108,5 +128,5 @@ async fn more_tenants(bench: &Bench, prepared: &Prepared) -> anyhow::Result<Vec<
         pair.push(Contender { name: name.into(), clients, meters });
         wholes.push(whole);
     }
-    compare(bench, [&pair[0], &pair[1]], prepared).await
+    compare(bench, &pair, prepared, judged).await
 }
