@@ -84,22 +84,25 @@ impl InputTree {
         if self.files().iter().fold(0, |sum: u64, file| sum.saturating_add(file.digest.size)) > MOST_BYTES {
             return Err(Refusal::invalid(format!("an input tree may have {} GiB at most", MOST_BYTES / GIB)));
         }
-        let (mut waiting, mut entries) = (vec![(self.root, 0)], 0);
-        while let Some((digest, depth)) = waiting.pop() {
-            if depth > MOST_DEPTH {
-                return Err(Refusal::invalid(format!("an input tree may be {MOST_DEPTH} directories deep at most")));
-            }
-            for (_, node) in self.directories.get(&digest).into_iter().flatten() {
-                entries += 1;
-                if let Node::Directory(child) = node {
-                    waiting.push((*child, depth + 1));
+        // Each directory of a level is read once, however often it occurs, so a huge tree is quick to refuse.
+        let (mut level, mut entries) = (HashMap::from_iter([(self.root, 1)]), 0);
+        for _ in 0..=MOST_DEPTH {
+            for (digest, copies) in std::mem::take(&mut level) {
+                for (_, node) in self.directories.get(&digest).into_iter().flatten() {
+                    entries += copies;
+                    if entries > MOST_ENTRIES {
+                        return Err(too_many());
+                    }
+                    if let Node::Directory(child) = node {
+                        *level.entry(*child).or_default() += copies;
+                    }
                 }
             }
-            if entries > MOST_ENTRIES {
-                return Err(too_many());
+            if level.is_empty() {
+                return Ok(entries);
             }
         }
-        Ok(entries)
+        Err(Refusal::invalid(format!("an input tree may be {MOST_DEPTH} directories deep at most")))
     }
 }
 
