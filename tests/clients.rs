@@ -1,5 +1,7 @@
 //! Real build tools get hits through the router.
 
+mod conda;
+
 use std::{fs, process::Command};
 
 use rustix::process::Signal;

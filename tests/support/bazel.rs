@@ -6,18 +6,23 @@ use tempfile::TempDir;
 
 use super::{Output, run, tools};
 
-pub struct Bazel(TempDir);
+pub struct Bazel {
+    root: TempDir,
+    /// Of conda-forge's Bazel, if it is not Debian's.
+    prefix: Option<PathBuf>,
+    pub variables: Vec<(&'static str, String)>,
+}
 
 impl Default for Bazel {
     fn default() -> Self {
-        let bazel = Self(tempfile::tempdir().unwrap());
+        let bazel = Self { root: tempfile::tempdir().unwrap(), prefix: None, variables: Vec::new() };
         tools::copy_sample("bazel", &bazel.workspace());
         // Debian's build crashes on grpcs:// unless it finds this library under this name.
         let files = Command::new("dpkg").args(["-L", "libnetty-tcnative-jni"]).output().unwrap().stdout;
         let library = String::from_utf8(files).unwrap().lines().find(|path| path.ends_with(".so")).map(PathBuf::from);
         fs::copy(
             library.expect("libnetty-tcnative-jni is not installed: run scripts/setup/all"),
-            bazel.0.path().join("libnetty_tcnative.so"),
+            bazel.root.path().join("libnetty_tcnative.so"),
         )
         .unwrap();
         bazel
@@ -28,8 +33,20 @@ impl Bazel {
     /// Of `//:all`.
     pub const ACTIONS: usize = 5;
 
+    pub fn version_9() -> Self {
+        let prefix = tools::conda_clients();
+        let bazel = Self { root: tempfile::tempdir().unwrap(), prefix: Some(prefix.clone()), variables: Vec::new() };
+        tools::copy_sample("bazel", &bazel.workspace());
+        tools::copy_sample("bazel9", &bazel.workspace());
+        // The programs that this build unpacks, one of which starts each action, do not find their libraries.
+        let rc = bazel.workspace().join(".bazelrc");
+        let libraries = format!("build --action_env=LD_LIBRARY_PATH={}\n", prefix.join("lib").display());
+        fs::write(&rc, fs::read_to_string(&rc).unwrap() + &libraries).unwrap();
+        bazel
+    }
+
     pub fn workspace(&self) -> PathBuf {
-        self.0.path().join("workspace")
+        self.root.path().join("workspace")
     }
 
     /// The flags for one tenant of a cache.
@@ -42,7 +59,13 @@ impl Bazel {
     }
 
     pub fn command(&self) -> Command {
-        let (mut command, root) = (Command::new(tools::program("bazel")), self.0.path().display());
+        // conda-forge's `bazel` is a script that splits arguments at spaces.
+        let program = self.prefix.as_ref().map_or_else(|| tools::program("bazel"), |at| at.join("bin/bazel-real"));
+        let (mut command, root) = (Command::new(program), self.root.path().display());
+        if let Some(prefix) = &self.prefix {
+            command.env("JAVA_HOME", prefix.join("lib/jvm")).env("LD_LIBRARY_PATH", prefix.join("lib"));
+        }
+        command.envs(self.variables.iter().cloned());
         command.current_dir(self.workspace()).stdin(std::process::Stdio::null()).args([
             &format!("--output_user_root={root}/out"),
             &format!("--host_jvm_args=-Djava.library.path={root}"),
@@ -78,6 +101,6 @@ impl Drop for Bazel {
     fn drop(&mut self) {
         let _ = self.command().arg("shutdown").output();
         // Bazel leaves its outputs read-only.
-        let _ = Command::new("chmod").args(["-R", "u+w"]).arg(self.0.path()).output();
+        let _ = Command::new("chmod").args(["-R", "u+w"]).arg(self.root.path()).output();
     }
 }

@@ -9,13 +9,22 @@ fn missing(what: &dyn std::fmt::Debug) -> ! {
     panic!("{what:?} is not installed: run scripts/setup/all, or scripts/test, which does that first")
 }
 
+fn folder() -> PathBuf {
+    let cache = || env::var_os("XDG_CACHE_HOME").map_or_else(|| env::home_dir().unwrap().join(".cache"), PathBuf::from);
+    env::var_os("CELLGATE_TEST_TOOLS").map_or_else(|| cache().join("cellgate-test-tools"), PathBuf::from)
+}
+
 /// A path below the folder that the set-up scripts fill.
 pub fn installed(path: &str) -> PathBuf {
-    let cache = || env::var_os("XDG_CACHE_HOME").map_or_else(|| env::home_dir().unwrap().join(".cache"), PathBuf::from);
-    let path = env::var_os("CELLGATE_TEST_TOOLS")
-        .map_or_else(|| cache().join("cellgate-test-tools"), PathBuf::from)
-        .join(path);
+    let path = folder().join(path);
     if path.exists() { path } else { missing(&path) }
+}
+
+/// Where Bazel 9, Gradle and their Java are.
+pub fn conda_clients() -> PathBuf {
+    let prefix = folder().join("clients");
+    assert!(prefix.exists(), "Bazel 9 and Gradle are not installed: put micromamba on the PATH, and run scripts/test");
+    prefix
 }
 
 /// A program on the PATH.
