@@ -27,9 +27,7 @@ impl std::str::FromStr for Endpoint {
             _ => (text.to_owned(), ROUTER_PORT),
         };
         let mut address = cellgate_config::parse_address(&text, port)?;
-        let is_loopback =
-            address.host == "localhost" || address.host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback());
-        address.plaintext |= is_loopback && !text.contains("://");
+        address.plaintext |= cellgate_proto::is_loopback(&address.host) && !text.contains("://");
         Ok(Self(address))
     }
 }
@@ -84,7 +82,7 @@ fn text_of(path: Option<&PathBuf>) -> anyhow::Result<Option<String>> {
 
 impl Credential {
     pub fn key(&self) -> anyhow::Result<Option<String>> {
-        let key = text_of(self.key_file.as_ref())?
+        let key = text_of(self.key_file.as_ref().filter(|_| !crate::values::is_typed("--key")))?
             .or_else(|| self.key.as_ref().map(|key| key.trim().into()))
             .filter(|key| !key.is_empty());
         ensure!(

@@ -4,6 +4,7 @@ mod catalog;
 mod client;
 mod cluster;
 mod commands;
+mod moves;
 mod output;
 mod server;
 mod values;

@@ -51,6 +51,11 @@ pub fn size(text: &str) -> Result<u64, String> {
     with_unit(text, &units).ok_or_else(|| "write a number of bytes, or one with KiB, MiB or GiB".into())
 }
 
+/// Whether a flag stands on the command line, and does not only come from its variable.
+pub fn is_typed(flag: &str) -> bool {
+    std::env::args_os().any(|word| word.to_string_lossy().split('=').next() == Some(flag))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,6 +6,10 @@ mod external;
 mod faults;
 mod standby;
 
+use cellgate_proto::{
+    token,
+    v1::{PeerRequest, peer_service_client::PeerServiceClient},
+};
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -189,4 +193,34 @@ async fn a_router_finishes_its_calls_before_it_stops() {
         received += piece.data.len() as u64;
     }
     assert!(received == digest.size && router.exit().await.success());
+}
+
+#[tokio::test]
+async fn a_former_owner_confirms_nothing_to_a_replica() {
+    let config = |home: u32| {
+        let slow = "[limits]\ncopy_mib_per_second = 1\n".to_string();
+        [
+            slow,
+            cell(1, ""),
+            cell(2, ""),
+            cell(3, "region = \"eu\""),
+            tenant(A, &format!("cell = {home}\nreplicas = [3]")),
+        ]
+    };
+    let mut cluster = Cluster::start(&config(1)).await;
+    let client = cluster.client(A).await;
+    for seed in 0..30 {
+        client.write(&noise(seed, 1 << 20)).await.unwrap();
+    }
+    let grant = cluster.snapshot_of("cell-3").await.grants.get(&(A.into(), 3, 1)).unwrap().clone();
+    let replica = Client::over(cluster.channel("cell-1", "cell-3"), A).with_header(token::HEADER, &grant.token);
+    let mut peer = PeerServiceClient::new(replica.connection());
+    let question = PeerRequest { through: Some(A.into()), ..Default::default() };
+    peer.stat(question.clone()).await.unwrap();
+
+    cluster.configure(&config(2)).await;
+    until("the former owner refuses", async || {
+        peer.stat(question.clone()).await.is_err_and(|refusal| refusal.message().contains("no longer owns"))
+    })
+    .await;
 }

@@ -44,7 +44,7 @@ impl Cache {
         self.instance.as_deref().unwrap_or(self.session.tenant().as_str())
     }
 
-    /// Which of the blobs exist. None is brought to this cell for it.
+    /// Which of the blobs exist. None is brought to this cell for it, except from an external cache.
     pub async fn has_blobs(&self, digests: &[Digest], touch: Touch) -> Result<Vec<bool>, Refusal> {
         let keys: Vec<Key> = digests.iter().map(|digest| Key::blob(digest.hash)).collect();
         let found = self.session.store.find(&keys, touch).await?;
@@ -179,7 +179,15 @@ impl Cache {
     pub async fn put_promised(&self, blobs: Vec<Staged>) -> Result<(), Refusal> {
         let digests: Vec<Digest> = blobs.iter().map(Staged::digest).collect();
         self.put_blobs(blobs).await?;
-        self.has_all(&digests, Touch::Promise).await.map(drop)
+        self.promise(&digests).await
+    }
+
+    /// For blobs that were just stored.
+    pub async fn promise(&self, digests: &[Digest]) -> Result<(), Refusal> {
+        match self.has_all(digests, Touch::Promise).await? {
+            true => Ok(()),
+            false => Err(Refusal::exhausted("what was just stored does not fit into the tenant's budget")),
+        }
     }
 
     /// Stores or replaces anything but a blob. `staged` must be hashed with SHA-256.

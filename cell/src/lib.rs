@@ -12,6 +12,7 @@ mod execution;
 mod federation;
 mod membership;
 mod outputs;
+mod outsider;
 mod probe;
 mod protocols;
 mod session;

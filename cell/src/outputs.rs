@@ -44,7 +44,7 @@ impl Default for Known {
 /// The digests that a result or an asset names itself.
 #[derive(Clone)]
 pub struct Named {
-    pub files: Vec<Digest>,
+    files: Vec<Digest>,
     trees: Vec<Digest>,
     roots: Vec<Digest>,
 }
@@ -80,6 +80,10 @@ impl Named {
                 .map(parse)
                 .collect::<Result<_, _>>()?,
         })
+    }
+
+    pub fn trees(&self) -> &[Digest] {
+        &self.trees
     }
 
     pub fn roots(&self) -> &[Digest] {
@@ -168,7 +172,8 @@ pub struct Walk {
 
 impl Walk {
     pub fn new(roots: Vec<Digest>) -> Self {
-        Self { seen: roots.iter().copied().collect(), waiting: roots.into() }
+        let mut seen = HashSet::default();
+        Self { waiting: roots.into_iter().filter(|root| seen.insert(*root)).collect(), seen }
     }
 
     /// At least the directories that the next step reads.

@@ -13,7 +13,7 @@ use tonic::Code;
 pub use self::messages::Messages;
 use crate::Body;
 
-pub const STATUS: HeaderName = HeaderName::from_static("grpc-status");
+const STATUS: HeaderName = HeaderName::from_static("grpc-status");
 pub const TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 pub const REQUEST_METADATA: HeaderName = HeaderName::from_static("build.bazel.remote.execution.v2.requestmetadata-bin");
 const ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");

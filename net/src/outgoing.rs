@@ -14,7 +14,7 @@ const PIECE_BYTES: usize = 256;
 pub struct Closed;
 
 pub struct Outgoing {
-    pub stream: SendStream<Bytes>,
+    pub(crate) stream: SendStream<Bytes>,
     sent_bytes: usize,
 }
 

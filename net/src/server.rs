@@ -32,6 +32,7 @@ use tokio::{
 use self::roster::Roster;
 pub use self::{
     connection::{Connection, HEADER_BYTES},
+    http2::{CONNECTION_WINDOW, STREAM_WINDOW},
     incoming::Incoming,
 };
 use crate::{

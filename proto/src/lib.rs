@@ -33,9 +33,9 @@ pub use bazel_remote_apis::{
 pub use bounded::Bounded;
 pub use digest::{Digest, DigestFunction, Hash, Hasher};
 pub use limits::{LIMITS, Limit, has_scratch_room};
-pub use names::{AccountName, CellId, InstanceName, InvalidName, Role, TenantName};
+pub use names::{AccountName, CellId, InstanceName, InvalidName, Role, TenantName, is_loopback};
 pub use records::RecordKey;
-pub use refusal::Refusal;
+pub use refusal::{Refusal, quoted};
 pub use rights::Rights;
 pub use rpc::{NameField, Outcome, Rpc};
 

@@ -184,6 +184,12 @@ impl fmt::Display for Role {
     }
 }
 
+/// Whether a host, as a URL or an address has it, names this machine.
+pub fn is_loopback(host: &str) -> bool {
+    host.eq_ignore_ascii_case("localhost")
+        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

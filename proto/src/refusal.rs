@@ -93,3 +93,9 @@ impl From<prost::DecodeError> for Refusal {
         Self::invalid(error.to_string())
     }
 }
+
+/// Someone else's text, fit for a message: quoted, escaped and short.
+pub fn quoted(text: &str) -> String {
+    let kept = &text[..text.floor_char_boundary(200)];
+    format!("{kept:?}{}", if kept.len() < text.len() { "…" } else { "" })
+}

@@ -93,7 +93,24 @@ pub struct RouterStatus {
     pub queue_skew: f64,
 }
 
+impl CellStatus {
+    /// An orphaned cell is not healthy, but still serves and hands its tenants over.
+    pub fn is_up(&self) -> bool {
+        self.healthy || self.health.starts_with("orphaned")
+    }
+
+    /// Until then it has no figures.
+    pub fn has_reported(&self) -> bool {
+        !self.version.is_empty()
+    }
+}
+
 impl TenantStatus {
+    /// The old cell has listed only a part while the move begins.
+    pub fn bytes_to_move(&self) -> u64 {
+        self.to_copy_bytes.max(self.used_bytes)
+    }
+
     /// The share of action-cache look-ups that hit.
     pub fn hit_rate(&self) -> Option<f64> {
         let lookups = self.hits + self.misses;

@@ -1,4 +1,4 @@
-//! From a credential to a caller. A verdict is kept until the snapshot changes or the credential expires.
+//! From a credential to a caller. A verdict is kept until the snapshot changes, and a header's for a minute at most.
 
 mod key_sets;
 mod oidc;

@@ -1,6 +1,8 @@
 //! Relays a call to its cell, frame by frame, and sends it again where that is safe.
 
 mod answer;
+mod name_guard;
+mod pacer;
 mod upload;
 mod upstream;
 
@@ -12,7 +14,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_net::{Body, grpc};
+use cellgate_net::{Body, grpc, trace};
 use cellgate_proto::{CellId, Refusal, Rpc, token, v1::Health};
 use http::{
     HeaderName, HeaderValue, Request, Response, StatusCode,
@@ -74,12 +76,13 @@ impl Failure {
 /// Only what a cache needs is passed on, so no header can carry a client's credential to a cell.
 fn is_passed_on(name: &HeaderName, rpc: Rpc, target: &Target) -> bool {
     if !rpc.is_grpc() {
-        return [CONTENT_LENGTH, RANGE, CONTENT_RANGE, CONTENT_ENCODING].contains(name) || name == "traceparent";
+        return [CONTENT_LENGTH, RANGE, CONTENT_RANGE, CONTENT_ENCODING].contains(name) || *name == trace::PARENT;
     }
     // The router keeps the deadline itself. Its changing value would only push useful headers out of the table.
     *name == CONTENT_TYPE
         || *name == grpc::REQUEST_METADATA
-        || matches!(name.as_str(), "grpc-encoding" | "traceparent")
+        || *name == trace::PARENT
+        || name == "grpc-encoding"
         || (target.cell.external.is_some() && *name == grpc::TIMEOUT)
 }
 

@@ -4,8 +4,10 @@ use anyhow::ensure;
 use cellgate_config::{Config, edit::edit};
 use cellgate_proto::CellId;
 
-use super::tenant::{assign, await_moves};
-use crate::cluster::Cluster;
+use crate::{
+    cluster::Cluster,
+    moves::{assign, await_moves},
+};
 
 #[derive(clap::Args)]
 pub struct Args {

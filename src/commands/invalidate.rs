@@ -8,7 +8,7 @@ use cellgate_proto::{
 
 use crate::{
     catalog::{Access, Filters, ask_catalog, check_complete},
-    output,
+    output, values,
 };
 
 #[derive(clap::Args)]
@@ -24,10 +24,15 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let filter = Filter::from(args.filters);
-    let is_everything = filter == Filter { kind: filter.kind, ..Filter::default() };
+    // The credential helper has users set CELLGATE_TENANT for good, so that alone asks for nothing.
+    let tenants = if values::is_typed("--tenant") { Vec::new() } else { filter.tenants.clone() };
+    if !tenants.is_empty() {
+        eprintln!("Only {} is looked at, as CELLGATE_TENANT says.", tenants.join(", "));
+    }
+    let is_everything = filter == Filter { kind: filter.kind, tenants, ..Filter::default() };
     ensure!(
         !is_everything || args.dry_run,
-        "without a filter this would empty the cache of every tenant: name at least --tenant or --account"
+        "without a filter this would empty whole caches: name at least --tenant or --account"
     );
     let tally =
         ask_catalog!(args.access, invalidate, InvalidateRequest { filter: Some(filter), dry_run: args.dry_run })?;

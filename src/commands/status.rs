@@ -25,7 +25,7 @@ fn of_limit(bytes: u64, limit: Option<u64>) -> String {
 }
 
 fn cell_row(cell: &CellStatus) -> [String; 8] {
-    let is_known = cell.disk_free_bytes + cell.stored_bytes > 0;
+    let is_known = cell.has_reported();
     [
         cell.id.to_string(),
         cell.health.clone(),
@@ -45,7 +45,7 @@ fn tenant_row(tenant: &TenantStatus) -> [String; 8] {
         None => format!(
             "moving {} to {to}: {}",
             list(&tenant.moving_from),
-            of_limit(tenant.copied_bytes, Some(tenant.to_copy_bytes.max(tenant.used_bytes)))
+            of_limit(tenant.copied_bytes, Some(tenant.bytes_to_move()))
         ),
     });
     let notes = [

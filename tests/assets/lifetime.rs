@@ -66,7 +66,7 @@ async fn the_catalog_lists_transfers_and_invalidates_assets() {
     let (mut cluster, client) = start("").await;
     let (blob, file) = (client.write(b"blob").await.unwrap(), client.write(b"file").await.unwrap());
     let (root, content) = (tree_around(&client, "name", file).await, client.write(b"content").await.unwrap());
-    let by_branch = ask(&["urn:example:a"]).with("vcs.branch", "main");
+    let by_branch = ask(&["urn:example:a?signature=secret"]).with("vcs.branch", "main");
     by_branch.clone().with("vcs.commit", "1").referencing(&[blob], &[root]).push_blob(&client, content).await.unwrap();
     cluster.kill("cell-1");
     cluster.up("cell-1").await;

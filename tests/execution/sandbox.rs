@@ -129,6 +129,13 @@ async fn a_pool_without_a_working_sandbox_refuses_to_start() {
         "cell's own files",
     );
     assert!(cluster.process("cell-1").log().contains(install));
+    let readiness = async |cluster: &Cluster| {
+        let metric = |pool| cluster.process("cell-1").metric("cellgate_execution_pool_ready", pool);
+        [metric(&["usual"]).await, metric(&["leaky"]).await]
+    };
+    assert_eq!(readiness(&cluster).await, [0.0, 0.0]);
+    cluster.configure(&config(&pool("usual", ""))).await;
+    until("the pool that has gone raises no alert", async || readiness(&cluster).await == [0.0, 1.0]).await;
 
     let broken = programs.path().join("bwrap");
     fs::write(&broken, "#!/bin/sh\necho 'bwrap: No permissions to create new namespace' >&2; exit 1").unwrap();

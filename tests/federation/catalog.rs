@@ -71,6 +71,24 @@ async fn invalidating_cures_a_poisoned_cache_on_the_standby_too() {
 }
 
 #[tokio::test]
+async fn variables_and_aliases_do_not_stand_in_for_what_was_typed() {
+    let mut cluster = Cluster::start(&[cell(1, ""), tenant(A, "aliases = [\"spoke-old\"]")]).await;
+    let client = cluster.client(A).await;
+    client.build("action", b"x").await.unwrap();
+    assert!(cluster.run(&["tenant", "purge", "spoke-old"]).await.failure().contains("alias"));
+
+    std::fs::write(cluster.scratch().join("stale.key"), "stale").unwrap();
+    cluster
+        .environment
+        .extend([("CELLGATE_TENANT".into(), A.into()), ("CELLGATE_KEY_FILE".into(), "stale.key".into())]);
+    cluster.run(&["ls", "--endpoint", &cluster.address("router"), "--key", &client.key]).await.ok();
+    cluster.environment.pop();
+    assert!(cluster.run(&["invalidate"]).await.failure().contains("without a filter"));
+    client.get_result("action").await.unwrap();
+    assert!(cluster.run(&["invalidate", "--tenant", A]).await.ok().starts_with("removed 1 "));
+}
+
+#[tokio::test]
 async fn a_transfer_brings_results_with_their_blobs_and_needs_rights_on_both() {
     let cluster =
         Cluster::start(&[cell(1, ""), cell(2, ""), tenant(A, "cell = 1"), tenant(B, "cell = 2\ncache_gib = 0.002")])

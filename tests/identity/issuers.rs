@@ -155,3 +155,18 @@ async fn a_client_certificate_stands_for_an_account() {
     assert_eq!(probe(&client(ca.issue("stranger"))).await, Code::Unauthenticated);
     assert_ne!(probe(&client(other_ca.issue("builder"))).await, Code::Ok);
 }
+
+#[tokio::test]
+async fn an_issuer_counts_as_reachable_although_its_keys_cannot_be_saved() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let keys = Arc::new(Mutex::new(json!([SigningKey::new("only").public()])));
+    tokio::spawn(serve_issuer(listener, url.clone(), keys));
+    let mut cluster = Cluster::new().await;
+    std::fs::create_dir_all(cluster.dir().join("router/issuers.json")).unwrap();
+    let trusted = format!("[[issuers]]\nurl = \"{url}\"\naudience = \"cache\"\nalgorithms = [\"ES256\"]\n");
+    cluster.start_with(&[cell(1, ""), tenant(A, ""), trusted]).await;
+    let router = cluster.process("router");
+    until("the failure is logged", async || router.log().contains("cannot save the issuers' keys")).await;
+    assert_eq!(router.metric("cellgate_router_issuer_reachable", &[]).await, 1.0);
+}

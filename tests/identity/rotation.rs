@@ -86,3 +86,22 @@ async fn rotation_waits_for_a_cell_that_topology_does_not_hear() {
     cluster.process("cell-1").signal(Signal::CONT);
     until("rotation succeeds", async || cluster.run(&["rotate"]).await.succeeded).await;
 }
+
+#[tokio::test]
+async fn a_broken_public_certificate_is_logged_each_time_and_the_old_one_serves() {
+    let mut cluster = Cluster::new().await;
+    let ca = TestCa::new(cluster.scratch(), "public");
+    ca.secure(&mut cluster, "router");
+    cluster.start_with(&[cell(1, ""), tenant(A, "")]).await;
+    let (key, trusting) = (cluster.key(A).await, Credentials { ca_pem: ca.pem(), ..Default::default() });
+    let logged = |cluster: &Cluster, line| cluster.process("router").log().matches(line).count();
+    for round in 1..=2 {
+        let faults = logged(&cluster, "keeping the old certificate");
+        std::fs::write(cluster.scratch().join("router.crt"), "broken").unwrap();
+        until("the fault is logged", async || logged(&cluster, "keeping the old certificate") > faults).await;
+        let client = Client::with_tls(&cluster.address("router"), &trusting, A).with_key(Some(&key));
+        assert_eq!(probe(&client).await, Code::Ok);
+        ca.secure(&mut cluster, "router");
+        until("the repair is served", async || logged(&cluster, "serving a new certificate") == round).await;
+    }
+}

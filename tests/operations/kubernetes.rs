@@ -13,6 +13,7 @@ use super::{
     lab::{Container, Lab, SWITCH},
     manual_blocks, string, succeeds, yaml,
 };
+use crate::support::tools;
 
 struct Manifests(Vec<Value>);
 
@@ -25,7 +26,7 @@ impl Manifests {
         let shell =
             Container { mounts: vec![("/var/lib/cellgate".into(), folder.clone(), true)], ..Container::default() };
         lab.run(SWITCH, &shell.with_command(&["sh", "-ec", &manual_blocks("Kubernetes")[0]])).await.ok();
-        let text = succeeds(checker("kubectl"), &["kustomize", path]).await;
+        let text = succeeds(tools::installed("kubectl/bin/kubectl"), &["kustomize", path]).await;
         let rendered = lab.file("rendered.yaml", &text);
         let report = succeeds(checker("kubernetes-validate"), &["--strict", rendered.to_str().unwrap()]).await;
         let manifests = Self(text.split("\n---\n").map(yaml).collect());

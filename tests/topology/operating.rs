@@ -131,7 +131,11 @@ pub async fn a_restored_state_is_taken_though_its_version_is_lower(mut cluster: 
     cluster.stop("topology").await;
     assert!(cluster.run(&["restore", "backup.tar"]).await.failure().contains("--force"));
     fs::remove_dir_all(cluster.dir().join("secrets")).unwrap();
-    cluster.run(&["restore", "backup.tar", "--force"]).await.ok();
+    let own = fs::read_to_string(cluster.dir().join("config.toml")).unwrap() + "# edited since\n";
+    fs::write(cluster.dir().join("config.toml"), &own).unwrap();
+    cluster.run(&["restore", "backup.tar", "--force", "--config", "other.toml"]).await.ok();
+    assert!(cluster.scratch().join("other.toml").exists());
+    assert_eq!(fs::read_to_string(cluster.dir().join("config.toml")).unwrap(), own);
     cluster.up("topology").await;
     until("the later key is gone", async || code(later.get_result("action").await) == Code::Unauthenticated).await;
     let result = eventually("the earlier key works", async || client.build("action", b"after").await.ok()).await;

@@ -1,4 +1,4 @@
-//! One tar file with all that topology cannot make again: the database, the secrets, the CA and config.toml.
+//! One tar file with what topology cannot make again: the database, the secrets, the CA and config.toml.
 
 use std::{
     collections::BTreeMap,
@@ -113,7 +113,7 @@ pub async fn restore(
         may_replace || !folder.exists(),
         "{shown} holds a cluster: pass --force to replace its secrets and database"
     );
-    let config = if config.exists() {
+    let parsed = if config.exists() {
         contents.remove(CONFIG);
         Config::load(config)?
     } else {
@@ -121,11 +121,14 @@ pub async fn restore(
     };
     files::create_private_dir(&folder.topology_state())?;
     let _lock = files::lock_dir(&folder.topology_state(), "a running topology: stop it first")?;
-    let database = Database::open(folder, database.or(config.topology.database).as_deref()).await?;
+    let database = Database::open(folder, database.or(parsed.topology.database).as_deref()).await?;
     ensure!(may_replace || database.is_empty().await?, "the database holds a cluster: pass --force to replace it");
     database.load(&dump).await?;
     raise_generations(&database).await.map_err(|status| anyhow::anyhow!("{}", status.message()))?;
     database.close().await;
+    if let Some(bytes) = contents.remove(CONFIG) {
+        files::write_private(config, &bytes)?;
+    }
     for (name, bytes) in contents {
         let path: PathBuf = folder.0.join(name);
         files::create_private_dir(path.parent().unwrap_or(&folder.0))?;

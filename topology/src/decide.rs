@@ -1,5 +1,6 @@
 //! Every decision of topology, as a function of a draft, what was heard, and the time. Nothing here does I/O.
 
+pub mod grants;
 pub mod health;
 pub mod ownership;
 mod placement;

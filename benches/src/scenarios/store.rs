@@ -147,7 +147,7 @@ impl Filled {
         }
     }
 
-    /// From the start of the process to the first answer through the router. Also gives the last cell's peak memory.
+    /// From the start of the process to the first answer through the router.
     async fn restart(self, gently: bool) -> anyhow::Result<(Self, Duration)> {
         let Whole { cell, cluster, router, key } = self.whole;
         if gently {

@@ -12,7 +12,7 @@ mod staging;
 mod task;
 mod workspace;
 
-use cellgate_proto::Refusal;
+use cellgate_proto::{Refusal, quoted};
 
 pub use self::{
     input_tree::InputTree,
@@ -36,11 +36,6 @@ pub fn precondition(message: String) -> Refusal {
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, Refusal> + Send + 'static) -> Result<T, Refusal> {
     tokio::task::spawn_blocking(work).await.unwrap_or_else(|_| Err(Refusal::unavailable("the cell is stopping")))
-}
-
-/// A user's text, quoted and cut to a length that suits a message.
-fn quoted(text: &str) -> String {
-    format!("{:?}", &text[..text.floor_char_boundary(200)])
 }
 
 /// Splits blobs into runs that each fit a batch call, and those too large for one.

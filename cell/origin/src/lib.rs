@@ -10,6 +10,7 @@ mod git;
 mod headers;
 mod scratch;
 
+pub use cellgate_proto::quoted;
 pub use url::Url;
 
 pub use self::{
@@ -25,10 +26,4 @@ pub use self::{
 /// The origin sent something other than what it should have.
 fn unusable(why: impl Into<std::borrow::Cow<'static, str>>) -> cellgate_proto::Refusal {
     cellgate_proto::Refusal::new(tonic::Code::Aborted, why)
-}
-
-/// Someone else's text, fit for a message: quoted, escaped and short.
-pub fn quoted(text: &str) -> String {
-    let kept = &text[..text.floor_char_boundary(200)];
-    format!("{kept:?}{}", if kept.len() < text.len() { "…" } else { "" })
 }

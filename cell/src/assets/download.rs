@@ -209,7 +209,7 @@ impl Attempt<'_> {
             }
         }
         self.keep_all(batch).await?;
-        self.promise(&all).await?;
+        self.cache.promise(&all).await?;
         Ok(unpacked.root)
     }
 
@@ -229,16 +229,7 @@ impl Attempt<'_> {
 
     /// Promised at once, so that the rest of the same download cannot evict them.
     async fn keep_all(&self, blobs: Vec<Staged>) -> Result<(), Refusal> {
-        let digests: Vec<Digest> = blobs.iter().map(Staged::digest).collect();
-        self.cache.put_blobs(blobs).await?;
-        self.cache.session.state.written_bytes.increment(digests.iter().map(|digest| digest.size).sum());
-        self.promise(&digests).await
-    }
-
-    async fn promise(&self, digests: &[Digest]) -> Result<(), Refusal> {
-        match self.cache.has_all(digests, Touch::Promise).await? {
-            true => Ok(()),
-            false => Err(Refusal::exhausted("the download does not fit into the tenant's budget")),
-        }
+        self.cache.session.state.written_bytes.increment(blobs.iter().map(|blob| blob.digest().size).sum());
+        self.cache.put_promised(blobs).await
     }
 }

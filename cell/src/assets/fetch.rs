@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// How long content that was reported present is kept.
-const PROMISE: Duration = Duration::from_secs(3 * 60 * 60);
+const PROMISE: Duration = Duration::from_millis(cellgate_store::PROMISE);
 
 #[derive(Clone)]
 pub enum Failure {

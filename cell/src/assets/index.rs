@@ -67,7 +67,7 @@ impl Item {
 pub async fn publish(cache: &Cache, record: &Record) -> Result<(), Refusal> {
     let (form, uri) = (record.form()?, &record.uri);
     let own_key = key(Shelf::Records, form, uri, &record.qualifiers);
-    put(cache, own_key, record, Origin { target: uri.clone(), opaque: false }).await?;
+    put(cache, own_key, record, Origin { target: cellgate_origin::shown(uri), opaque: false }).await?;
     let item = Item::of(own_key, record);
     try_join_all(lists_of(record, form).into_iter().map(|list| add_to_list(cache, list, &item))).await.map(drop)
 }

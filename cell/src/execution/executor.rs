@@ -21,10 +21,10 @@ use cellgate_proto::{
 };
 use prost::Message;
 use tokio::{sync::OnceCell, time::Instant};
-use tonic::{Code, Status, metadata::AsciiMetadataValue, transport::Channel};
+use tonic::{Code, Status, transport::Channel};
 
 use super::{inputs, operations::Operation};
-use crate::cache::Cache;
+use crate::{cache::Cache, outsider::Authorization};
 
 const MESSAGE_BYTES: usize = 64 << 20;
 const ATTEMPTS: u32 = 5;
@@ -35,7 +35,7 @@ const GRACE: Duration = Duration::from_secs(60);
 pub struct Executor {
     pool: String,
     channel: Channel,
-    authorization: Option<AsciiMetadataValue>,
+    authorization: Authorization,
     instance: String,
     /// How long an action may wait in the executor's own queue.
     patience: Duration,
@@ -54,26 +54,14 @@ struct Remote {
 impl Executor {
     pub fn new(pool: &v1::Pool, settings: &v1::Executor) -> anyhow::Result<Self> {
         let credentials = settings.credentials.as_ref();
-        let header = credentials.map(|credentials| &credentials.authorization).filter(|header| !header.is_empty());
-        let mut authorization: Option<AsciiMetadataValue> = header.map(|header| header.parse()).transpose()?;
-        authorization.iter_mut().for_each(|header| header.set_sensitive(true));
         Ok(Self {
             pool: pool.name.clone(),
             channel: Dialer::to_outsider(&settings.address.clone().unwrap_or_default(), credentials)?.channel(),
-            authorization,
+            authorization: Authorization::of(credentials)?,
             instance: settings.instance_name.clone(),
             patience: Duration::from_millis(pool.timeout_millis),
             batch_bytes: OnceCell::new(),
         })
-    }
-
-    /// Every call is made here, from nothing, so none can carry a header of a client's.
-    fn request<T>(&self, message: T) -> tonic::Request<T> {
-        let mut request = tonic::Request::new(message);
-        if let Some(header) = &self.authorization {
-            request.metadata_mut().insert("authorization", header.clone());
-        }
-        request
     }
 
     /// The executor's verdict on the cell must not pass for one on the client, or on the client's blobs.
@@ -184,8 +172,10 @@ impl Remote {
         let late = |_| Status::deadline_exceeded("it did not end the action within its timeout");
         let opened = async {
             match self.name.clone() {
-                None => client.execute(executor.request(request.clone())).await,
-                Some(name) => client.wait_execution(executor.request(WaitExecutionRequest { name })).await,
+                None => client.execute(executor.authorization.request(request.clone())).await,
+                Some(name) => {
+                    client.wait_execution(executor.authorization.request(WaitExecutionRequest { name })).await
+                }
             }
         };
         let mut updates = tokio::time::timeout_at(self.deadline, opened).await.map_err(late)??.into_inner();
@@ -216,7 +206,7 @@ impl Drop for Remote {
     fn drop(&mut self) {
         let (Some(name), Ok(runtime)) = (self.name.take(), tokio::runtime::Handle::try_current()) else { return };
         let mut client = OperationsClient::new(self.executor.channel.clone());
-        let request = self.executor.request(CancelOperationRequest { name });
+        let request = self.executor.authorization.request(CancelOperationRequest { name });
         // Not every executor offers this call. Most also end an action whose stream has closed.
         runtime.spawn(async move { drop(tokio::time::timeout(GRACE, client.cancel_operation(request)).await) });
     }

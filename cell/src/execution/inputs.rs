@@ -32,12 +32,12 @@ pub async fn lacking(cache: &Cache, digests: Vec<Digest>) -> Result<Vec<Digest>,
     Ok(digests.into_iter().zip(present).filter_map(|(digest, is_present)| (!is_present).then_some(digest)).collect())
 }
 
-/// The tree, if it is well formed and the tenant has all of it.
-pub async fn check(cache: &Cache, root: Digest) -> Result<InputTree, Failure> {
+/// That the tree is well formed, and that the tenant has all of it.
+pub async fn check(cache: &Cache, root: Digest) -> Result<(), Failure> {
     let (tree, mut missing) = read(cache, root).await?;
     tree.check_size()?;
     missing.extend(lacking(cache, tree.file_digests()).await?);
-    if missing.is_empty() { Ok(tree) } else { Err(Failure::missing(missing)) }
+    if missing.is_empty() { Ok(()) } else { Err(Failure::missing(missing)) }
 }
 
 /// If `refusal` is about one missing blob, adds the others, so that one round of uploads is enough.

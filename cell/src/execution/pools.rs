@@ -99,14 +99,18 @@ impl Pools {
     pub async fn tidy(&self, cell: &Cell, snapshot: &Snapshot) {
         let executes_here = |record: &&Arc<v1::Tenant>| record.execute && record.placed().involves(cell.id);
         let tenants: Vec<_> = snapshot.tenants.values().filter(executes_here).collect();
+        let mut readiness = HashMap::default();
         for settings in &snapshot.settings.pools {
             if tenants.iter().any(|record| platform::is_open_to(settings, &record.name)) {
-                let pool = self.open(cell, settings);
-                let is_ready = pool.runner(cell).await.is_ok();
-                metrics::gauge!("cellgate_execution_pool_ready", pool.labels.clone()).set(u8::from(is_ready));
+                readiness.insert(&settings.name, self.open(cell, settings).runner(cell).await.is_ok());
             }
         }
-        self.by_name.lock().values().for_each(|pool| pool.export());
+        for (name, pool) in self.by_name.lock().iter() {
+            // A gauge cannot be withdrawn, and a pool that has gone must not keep an alert firing.
+            let is_ready = readiness.get(name).is_none_or(|is_ready| *is_ready);
+            metrics::gauge!("cellgate_execution_pool_ready", pool.labels.clone()).set(u8::from(is_ready));
+            pool.export();
+        }
 
         // Opening it also clears what an earlier process left.
         if (self.staging.initialized() || self.staging_folder.exists())

@@ -11,42 +11,27 @@ use cellgate_proto::{
 use cellgate_store::{Encoding, Key, Kind, TenantStore};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use prost::Message;
-use tonic::{Code, Status, metadata::AsciiMetadataValue, transport::Channel};
+use tonic::{Code, Status, transport::Channel};
 
 use super::peer::MESSAGE_BYTES;
-use crate::cache::Want;
+use crate::{
+    cache::Want,
+    outsider::{Authorization, within},
+};
 
 const PARALLEL: usize = 16;
-/// Such a server may not be pinged, so silence is the only sign that it froze.
 const SILENCE: std::time::Duration = std::time::Duration::from_secs(30);
 const ACCOUNT: &str = "import";
 
 #[derive(Clone)]
 pub struct External {
     channel: Channel,
-    authorization: Option<AsciiMetadataValue>,
-}
-
-async fn patiently<T>(call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
-    tokio::time::timeout(SILENCE, call).await.unwrap_or_else(|_| Err(Status::unavailable("it does not answer")))
+    authorization: Authorization,
 }
 
 impl External {
     pub fn new(channel: Channel, settings: &v1::External) -> Self {
-        let header = settings
-            .credentials
-            .as_ref()
-            .map(|credentials| &credentials.authorization)
-            .filter(|header| !header.is_empty());
-        Self { channel, authorization: header.and_then(|header| header.parse().ok()) }
-    }
-
-    fn request<T>(&self, message: T) -> tonic::Request<T> {
-        let mut request = tonic::Request::new(message);
-        if let Some(header) = &self.authorization {
-            request.metadata_mut().insert("authorization", header.clone());
-        }
-        request
+        Self { channel, authorization: Authorization::of(settings.credentials.as_ref()).unwrap_or_default() }
     }
 
     /// Copies what it has of `wants` into the store.
@@ -71,11 +56,14 @@ impl External {
     async fn import_blob(&self, instance: &str, store: &TenantStore, digest: Digest) -> Result<(), Status> {
         let resource_name = ResourceName { instance, upload: None, zstd: false, digest }.to_string();
         let mut client = ByteStreamClient::new(self.channel.clone()).max_decoding_message_size(MESSAGE_BYTES);
-        let mut pieces = patiently(client.read(self.request(ReadRequest { resource_name, ..Default::default() })))
-            .await?
-            .into_inner();
+        let mut pieces = within(
+            SILENCE,
+            client.read(self.authorization.request(ReadRequest { resource_name, ..Default::default() })),
+        )
+        .await?
+        .into_inner();
         let mut upload = store.upload(&[digest.hash.function], digest.size, Encoding::Plain).map_err(Refusal::from)?;
-        while let Some(piece) = patiently(pieces.message()).await? {
+        while let Some(piece) = within(SILENCE, pieces.message()).await? {
             upload.push(piece.data.into()).await.map_err(Refusal::from)?;
         }
         let staged = upload.finish(Some(&digest)).await.map_err(Refusal::from)?;
@@ -93,7 +81,7 @@ impl External {
             ..Default::default()
         };
         let mut client = ActionCacheClient::new(self.channel.clone()).max_decoding_message_size(MESSAGE_BYTES);
-        let result = patiently(client.get_action_result(self.request(request))).await?.into_inner();
+        let result = within(SILENCE, client.get_action_result(self.authorization.request(request))).await?.into_inner();
         let staged = store.stage(DigestFunction::Sha256, result.encode_to_vec().into()).await.map_err(Refusal::from)?;
         // The lowest version there is, so that it yields to any write or removal here.
         let value = Value { sha256: staged.digest().hash.bytes.to_vec().into(), ..Value::default() };

@@ -82,10 +82,10 @@ impl Service {
 
     /// A replica must hear the owner's answer, not that of a cell that has just stopped being it.
     fn check_through(&self, request: &PeerRequest) -> Result<(), Refusal> {
-        if request.through.is_some()
-            && !self.0.is_owner()
-            && !self.0.record.placed().sources.iter().any(|source| source.cell == self.0.cell.id)
-        {
+        // A transfer comes with this cell's own grant, and reads each cell that holds data.
+        let is_transfer = self.0.token.claims().holder == self.0.cell.id
+            && self.0.record.placed().sources.iter().any(|source| source.cell == self.0.cell.id);
+        if request.through.is_some() && !self.0.is_owner() && !is_transfer {
             return Err(Refusal::unavailable("this cell no longer owns the instance"));
         }
         Ok(())

@@ -4,12 +4,13 @@ pub(crate) mod format;
 mod memory;
 mod reader;
 mod staging;
+mod stored;
 mod upload;
 
 pub(crate) use self::{
     memory::Memory,
-    reader::Stored,
     staging::{Body, StagedFile},
+    stored::Stored,
 };
 pub use self::{reader::Reader, staging::Staged, upload::Upload};
 

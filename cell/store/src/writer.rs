@@ -51,7 +51,7 @@ pub(crate) enum Op {
         hash: Hash,
         _done: mpsc::Sender<()>,
     },
-    /// The bucket has this content, and the changes up to this tick.
+    /// The bucket has this content, and the changes with these ticks.
     Archived {
         contents: Vec<Hash>,
         ticks: Vec<u64>,

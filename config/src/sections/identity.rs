@@ -1,7 +1,5 @@
 //! `[[issuers]]` and `[[client_certificates]]`
 
-use std::net::IpAddr;
-
 use cellgate_proto::{
     AccountName, Rights,
     v1::{CertificateAccount, Issuer, IssuerRule, Settings},
@@ -88,8 +86,7 @@ fn account(value: &DeValue) -> Result<String, String> {
 /// Kept as written, since a token's `iss` is compared letter by letter.
 fn trusted_url(value: &DeValue) -> Result<String, String> {
     let url = values::web_url(value)?;
-    let host = url.host_str().unwrap_or("").trim_matches(['[', ']']);
-    if url.scheme() == "https" || host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback()) {
+    if url.scheme() == "https" || url.host_str().is_some_and(cellgate_proto::is_loopback) {
         values::text(value)
     } else {
         Err("must use https://, except on loopback".into())

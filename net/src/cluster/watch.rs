@@ -56,7 +56,7 @@ impl Snapshots {
 
 pub struct Watch {
     pub snapshots: Snapshots,
-    /// The version that would survive a restart.
+    /// The latest version that was saved, or failed to be: a full disk must not hold up a rollout.
     pub saved: watch::Receiver<Version>,
     _task: tokio_util::task::AbortOnDropHandle<()>,
 }

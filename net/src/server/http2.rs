@@ -21,9 +21,9 @@ use crate::{Body, Outgoing};
 
 pub const PREFACE: &[u8; 24] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// What one stream may send ahead of its reader.
-const STREAM_WINDOW: u32 = 1 << 20;
+pub const STREAM_WINDOW: u32 = 1 << 20;
 /// As large as can be, so that stalled streams never hold up the others on their connection.
-const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
+pub const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 /// Older Bazel can put every execution on one connection, and a router puts all of a thread's calls on one.
 const STREAMS: u32 = 100_000;
 

@@ -53,19 +53,18 @@ impl PublicTls {
     /// Serves a replaced pair of files as soon as the two fit each other.
     pub async fn follow_files(self) {
         let expiry = metrics::gauge!("cellgate_certificate_expiry_timestamp_seconds", "name" => "public");
-        let mut last_fault = String::new();
+        let mut last_fault = None;
         loop {
-            match read(&self.certificate_path, &self.key_path) {
+            let pair = read(&self.certificate_path, &self.key_path).map_err(|error| format!("{error:#}"));
+            let earlier_fault = std::mem::replace(&mut last_fault, pair.as_ref().err().cloned());
+            match pair {
                 Ok(key) if key.cert == self.key.0.load().cert => {}
                 Ok(key) => {
                     tracing::info!(file = %self.certificate_path.display(), "serving a new certificate");
                     self.key.0.store(Arc::new(key));
                 }
-                Err(error) if error.to_string() == last_fault => {}
-                Err(error) => {
-                    tracing::warn!("keeping the old certificate: {error:#}");
-                    last_fault = error.to_string();
-                }
+                Err(fault) if earlier_fault.as_ref() == Some(&fault) => {}
+                Err(fault) => tracing::warn!("keeping the old certificate: {fault}"),
             }
             if let Some(certificate) = self.key.0.load().cert.first().and_then(|der| Certificate::parse(der)) {
                 expiry.set((certificate.expires_at / 1000) as f64);

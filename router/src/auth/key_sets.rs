@@ -2,7 +2,6 @@
 
 use std::{
     collections::BTreeMap,
-    net::IpAddr,
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
@@ -41,6 +40,7 @@ struct Saved {
 pub struct Issuers {
     path: PathBuf,
     saved: Mutex<Saved>,
+    on_disk: Mutex<Vec<u8>>,
     /// When each was last asked. Holding the lock is the turn to ask.
     turns: Mutex<HashMap<String, Arc<tokio::sync::Mutex<Option<Instant>>>>>,
     waiting: Arc<Semaphore>,
@@ -52,7 +52,13 @@ impl Issuers {
         let saved = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Saved>(&bytes).ok());
         let saved =
             saved.filter(|saved| saved.format == FORMAT).unwrap_or(Saved { format: FORMAT, ..Saved::default() });
-        Self { path, saved: saved.into(), turns: Mutex::default(), waiting: Semaphore::new(WAITING).into() }
+        Self {
+            path,
+            saved: saved.into(),
+            on_disk: Mutex::default(),
+            turns: Mutex::default(),
+            waiting: Semaphore::new(WAITING).into(),
+        }
     }
 
     /// `None` if the issuer's keys were never fetched.
@@ -88,19 +94,30 @@ impl Issuers {
             tokio::time::sleep_until(last + LEAST_INTERVAL).await;
         }
         *asked_at = Some(Instant::now());
-        let fetched = fetch_keys(issuer).await.and_then(|keys| {
-            let mut saved = self.saved.lock();
-            let is_same = saved.keys.insert(issuer.url.clone(), keys.clone()) == Some(keys);
-            if is_same { Ok(()) } else { files::write_private(&self.path, &serde_json::to_vec(&*saved)?) }
-        });
+        let fetched = fetch_keys(issuer).await;
         metrics::gauge!("cellgate_router_issuer_reachable", "issuer" => issuer.url.clone())
             .set(u8::from(fetched.is_ok()));
-        if let Err(error) = fetched {
-            tracing::warn!(
+        match fetched {
+            Ok(keys) => {
+                self.saved.lock().keys.insert(issuer.url.clone(), keys);
+                self.save().unwrap_or_else(|error| tracing::warn!("cannot save the issuers' keys: {error:#}"));
+            }
+            Err(error) => tracing::warn!(
                 issuer = issuer.url,
                 "cannot fetch the issuer's keys, and keeping those that are known: {error:#}"
-            );
+            ),
         }
+    }
+
+    /// Calls that look a key up do not wait for the disk.
+    fn save(&self) -> anyhow::Result<()> {
+        let mut on_disk = self.on_disk.lock();
+        let latest = serde_json::to_vec(&*self.saved.lock())?;
+        if latest != *on_disk {
+            files::write_private(&self.path, &latest)?;
+            *on_disk = latest;
+        }
+        Ok(())
     }
 }
 
@@ -119,9 +136,7 @@ pub async fn keep_issuers_fresh(router: Arc<Router>) {
 }
 
 fn is_loopback(url: &Url) -> bool {
-    url.host_str().is_some_and(|host| {
-        host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
-    })
+    url.host_str().is_some_and(cellgate_proto::is_loopback)
 }
 
 async fn fetch_json(url: Url) -> anyhow::Result<Value> {

@@ -14,7 +14,7 @@ use http::{HeaderMap, Response, StatusCode};
 use http_body::Frame;
 use tonic::Code;
 
-use super::{Upload, upload::Pacer, upstream::Lease};
+use super::{Upload, pacer::Pacer, upstream::Lease};
 use crate::{
     flight::Flight,
     route::{Route, Target},

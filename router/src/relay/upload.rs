@@ -2,57 +2,32 @@
 
 use std::{
     future::poll_fn,
-    ops::ControlFlow,
-    pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
 use bytes::Bytes;
-use cellgate_net::{Outgoing, cluster::Snapshot, grpc, server::Incoming};
-use cellgate_proto::{
-    NameField, Refusal, Rpc,
-    scan::{Event, Scanner},
-    status::bytes_in_words,
+use cellgate_net::{
+    Outgoing,
+    cluster::Snapshot,
+    grpc,
+    server::{Incoming, STREAM_WINDOW},
 };
+use cellgate_proto::{Refusal, scan::Scanner, status::bytes_in_words};
 use http_body::Body;
-use tokio::time::Sleep;
 
-use super::Call;
+use super::{Call, name_guard::NameGuard, pacer::Pacer};
 use crate::{
-    first_message::instance_in,
     flight::Flight,
     route::{Route, Target},
 };
 
-/// A cell that has not taken a call cannot have let more than one window through, so this always covers a refusal.
-const RESEND_BYTES: usize = (1 << 20) + (768 << 10);
+/// A cell that has not taken a call cannot have let more than one window through, so this covers a refusal,
+/// unless the bytes came in more pieces than are kept.
+const RESEND_BYTES: usize = STREAM_WINDOW as usize + (768 << 10);
 const RESEND_PIECES: usize = 256;
 /// How long the rest of a refused request is read.
 const LINGER: Duration = Duration::from_secs(10);
-
-/// Holds a stream back while its tenant is over its rate of bytes.
-#[derive(Default)]
-pub struct Pacer(Option<Pin<Box<Sleep>>>);
-
-impl Pacer {
-    pub fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if let Some(pause) = &mut self.0 {
-            ready!(pause.as_mut().poll(cx));
-            self.0 = None;
-        }
-        Poll::Ready(())
-    }
-
-    pub fn spend(&mut self, flight: &Flight, route: &Route, bytes: usize) {
-        flight.moved(bytes);
-        if let Some(pause) =
-            route.state.share.bytes.reserve(bytes as u64, Duration::MAX).filter(|pause| pause.as_millis() > 0)
-        {
-            self.0 = Some(Box::pin(tokio::time::sleep(pause)));
-        }
-    }
-}
 
 pub struct Upload {
     /// Taken only when this is dropped.
@@ -131,12 +106,10 @@ impl Upload {
     pub fn rewind(&mut self, call: &Call, target: &Target, snapshot: &Snapshot) -> Result<(), Refusal> {
         (self.next_kept, self.is_sent) = (0, self.is_empty());
         self.names = match target.cell.external {
-            Some(_) => Some(Box::new(NameGuard {
-                scanner: Scanner::new(grpc::uses_gzip(&call.head.headers)?, snapshot.limits.message_bytes()),
-                rpc: call.rpc,
-                instance: call.instance.into(),
-                first: None,
-            })),
+            Some(_) => {
+                let scanner = Scanner::new(grpc::uses_gzip(&call.head.headers)?, snapshot.limits.message_bytes());
+                Some(Box::new(NameGuard::new(scanner, call.rpc, call.instance)))
+            }
             None => None,
         };
         self.check_limit()
@@ -205,43 +178,6 @@ impl Drop for Upload {
         if let Some(mut body @ Incoming::Http1(_)) = self.body.take().filter(|_| !self.has_ended) {
             let discard = async move { while let Ok(Some(_)) = body.next_data().await {} };
             tokio::task::spawn_local(tokio::time::timeout(LINGER, discard));
-        }
-    }
-}
-
-/// An external cell checks nothing, so the router holds every name in every message against the first.
-struct NameGuard {
-    scanner: Scanner,
-    rpc: Rpc,
-    instance: String,
-    first: Option<String>,
-}
-
-impl NameGuard {
-    /// Called before the bytes are sent, so a message with another name never arrives whole.
-    fn check(&mut self, data: &[u8]) -> Result<(), Refusal> {
-        let Self { scanner, rpc, instance, first } = self;
-        let flow = scanner.feed(data, &mut |event| {
-            let is_sound = match (event, &*first) {
-                (Event::Name(name), None) => {
-                    instance_in(*rpc, first.insert(name.into())).is_ok_and(|named| named == instance)
-                }
-                (Event::Name(name), Some(first)) => name == first || (name.is_empty() && *rpc == Rpc::Write),
-                // A later message of a unary call would name the empty instance by saying nothing.
-                (Event::EndOfMessage, _) => {
-                    let had_name = first.is_some();
-                    if *rpc != Rpc::Write {
-                        *first = None;
-                    }
-                    had_name || (instance.is_empty() && rpc.name_field() == NameField::Instance)
-                }
-            };
-            if is_sound { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
-        if flow.is_break() {
-            Err(Refusal::invalid("the request names more than one instance or resource"))
-        } else {
-            Ok(())
         }
     }
 }

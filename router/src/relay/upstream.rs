@@ -10,7 +10,12 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_net::{Coalesced, Dialer, Outgoing, Stream, cluster::Snapshot, tls::Certificate};
+use cellgate_net::{
+    Coalesced, Dialer, Outgoing, Stream,
+    cluster::Snapshot,
+    server::{CONNECTION_WINDOW, STREAM_WINDOW},
+    tls::Certificate,
+};
 use cellgate_proto::{CellId, Refusal, Role, v1};
 use foldhash::HashMap;
 use h2::{
@@ -26,10 +31,6 @@ use tokio::sync::Notify;
 use super::Failure;
 use crate::{Router, report::CallCounts};
 
-/// What a cell may send ahead of the client, for each call.
-const STREAM_WINDOW: u32 = 1 << 20;
-/// As large as can be, so that stalled clients never hold up the others.
-const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 const FRAME_BYTES: u32 = 512 * 1024;
 /// Calls that come this soon after a failed connect fail with it.
 const FAIL_FAST: Duration = Duration::from_millis(40);

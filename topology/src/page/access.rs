@@ -1,9 +1,6 @@
 //! Who may see the page, and how much of it.
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    sync::Arc,
-};
+use std::{net::SocketAddr, sync::Arc};
 
 use cellgate_net::{cluster::Snapshot, secret_in, server::Incoming};
 use cellgate_proto::{Refusal, Rights, TenantName, key, status::Status, time, v1::Key};
@@ -24,10 +21,11 @@ pub enum Viewer {
 /// A local connection is not enough: it may be a proxy's, or a browser's that a foreign site has pointed here by DNS.
 fn is_local(request: &Request<Incoming>, peer: SocketAddr) -> bool {
     let named = request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    let names_loopback = request.uri().authority().or(named.as_ref()).is_some_and(|authority| {
-        let host = authority.host().trim_matches(['[', ']']);
-        host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
-    });
+    let names_loopback = request
+        .uri()
+        .authority()
+        .or(named.as_ref())
+        .is_some_and(|authority| cellgate_proto::is_loopback(authority.host()));
     let is_relayed =
         ["forwarded", "via", "x-forwarded-for", "x-real-ip"].iter().any(|name| request.headers().contains_key(*name));
     peer.ip().to_canonical().is_loopback() && names_loopback && !is_relayed

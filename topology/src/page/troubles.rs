@@ -32,7 +32,7 @@ pub fn list(status: &Status) -> Vec<String> {
             troubles.push(format!("Cell {id} is not healthy ({}).", cell.health));
         } else if cell.health.contains(", but ") {
             troubles.push(format!("Cell {id} is {}.", cell.health));
-        } else if !cell.version.is_empty() && cell.disk_free_bytes < LOW_DISK {
+        } else if cell.has_reported() && cell.disk_free_bytes < LOW_DISK {
             troubles.push(format!("Cell {id} has {} of disk left.", bytes_in_words(cell.disk_free_bytes)));
         }
         if cell.sequence_saturation > HIGH_SATURATION {

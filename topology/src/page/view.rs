@@ -116,7 +116,7 @@ fn placement(tenant: &TenantStatus) -> Markup {
     html! {
         @if let Some(to) = tenant.moving_to {
             "moving from " (list(&tenant.moving_from)) " to " (to)
-            small { "copied " (usage(tenant.copied_bytes, Some(tenant.to_copy_bytes).filter(|bytes| *bytes > 0))) }
+            small { "copied " (usage(tenant.copied_bytes, Some(tenant.bytes_to_move()).filter(|bytes| *bytes > 0))) }
         } @else if tenant.cell == 0 { "none" } @else { (tenant.cell) }
         @if let Some(until) = &tenant.importing_until { small { "importing until " (until) } }
         @if let Some(standby) = tenant.standby {
@@ -135,9 +135,8 @@ fn cells(cells: &[CellStatus]) -> Markup {
             html! { span.health.good[cell.healthy].bad[!cell.healthy && !cell.orphaned] { (cell.health) } },
             text(&cell.region),
             html! { (cell.tenants) },
-            // A cell that has not reported has no version, and no figures.
-            html! { @if cell.version.is_empty() { "–" } @else { (usage(cell.stored_bytes, Some(cell.capacity_bytes))) } },
-            html! { @if cell.version.is_empty() { "–" } @else { (bytes_in_words(cell.disk_free_bytes)) } },
+            html! { @if !cell.has_reported() { "–" } @else { (usage(cell.stored_bytes, Some(cell.capacity_bytes))) } },
+            html! { @if !cell.has_reported() { "–" } @else { (bytes_in_words(cell.disk_free_bytes)) } },
             text(&cell.version),
         ]
     });

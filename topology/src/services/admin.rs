@@ -211,7 +211,7 @@ impl AdminService for Services {
             // An import would bring it back.
             placed.sources.retain(|source| source.until == 0);
             ownership::raise_generation(&mut placed, now);
-            ownership::update_grants(draft, &old, &placed);
+            decide::grants::update_grants(draft, &old, &placed);
             draft.put(Kind::Tenant(Tenant { purge_mark: now.max(old.purge_mark + 1), ownership: Some(placed), ..old }));
             Ok(())
         };

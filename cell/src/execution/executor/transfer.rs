@@ -12,8 +12,8 @@ use cellgate_proto::{
         rpc,
     },
     reapi::{
-        ActionResult, BatchReadBlobsRequest, BatchUpdateBlobsRequest, Directory, FindMissingBlobsRequest,
-        GetCapabilitiesRequest, Tree, batch_update_blobs_request, capabilities_client::CapabilitiesClient,
+        ActionResult, BatchReadBlobsRequest, BatchUpdateBlobsRequest, FindMissingBlobsRequest, GetCapabilitiesRequest,
+        batch_update_blobs_request, capabilities_client::CapabilitiesClient,
         content_addressable_storage_client::ContentAddressableStorageClient,
     },
     resource::ResourceName,
@@ -25,7 +25,12 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status, transport::Channel};
 
 use super::{Executor, MESSAGE_BYTES};
-use crate::{cache::Cache, execution::inputs, outputs::Named};
+use crate::{
+    cache::Cache,
+    execution::inputs,
+    outputs::{Named, Walk},
+    outsider,
+};
 
 const PARALLEL: usize = 4;
 /// Unless the executor asks for less.
@@ -47,9 +52,7 @@ impl Executor {
     }
 
     async fn patiently<T>(&self, call: impl Future<Output = Result<T, Status>>) -> Result<T, Refusal> {
-        let outcome = tokio::time::timeout(SILENCE, call).await;
-        let outcome = outcome.unwrap_or_else(|_| Err(Status::unavailable("it does not answer")));
-        outcome.map_err(|status| self.fault(status.code(), status.message()))
+        outsider::within(SILENCE, call).await.map_err(|status| self.fault(status.code(), status.message()))
     }
 
     fn check(&self, status: Option<rpc::Status>) -> Result<(), Refusal> {
@@ -59,7 +62,7 @@ impl Executor {
 
     async fn batch_bytes(&self) -> Result<u64, Refusal> {
         let ask = async {
-            let request = self.request(GetCapabilitiesRequest { instance_name: self.instance.clone() });
+            let request = self.authorization.request(GetCapabilitiesRequest { instance_name: self.instance.clone() });
             let theirs =
                 self.patiently(CapabilitiesClient::new(self.channel.clone()).get_capabilities(request)).await?;
             let most = theirs.into_inner().cache_capabilities.unwrap_or_default().max_batch_total_size_bytes;
@@ -78,7 +81,7 @@ impl Executor {
     ) -> Result<(), Refusal> {
         let (batch_bytes, mut missing) = (self.batch_bytes().await?, HashSet::default());
         for some in blobs.chunks(DIGESTS_IN_A_CALL) {
-            let request = self.request(FindMissingBlobsRequest {
+            let request = self.authorization.request(FindMissingBlobsRequest {
                 instance_name: self.instance.clone(),
                 blob_digests: some.iter().map(Digest::to_reapi).collect(),
                 digest_function: function.to_wire(),
@@ -107,7 +110,7 @@ impl Executor {
             data: data.into(),
             ..Default::default()
         };
-        let request = self.request(BatchUpdateBlobsRequest {
+        let request = self.authorization.request(BatchUpdateBlobsRequest {
             instance_name: self.instance.clone(),
             requests: blobs.into_iter().map(entry).collect(),
             digest_function: function.to_wire(),
@@ -138,7 +141,7 @@ impl Executor {
         let mut client = ByteStreamClient::new(self.channel.clone());
         // The answer may come early, if another client has sent the same blob meanwhile.
         tokio::select! {
-            answer = client.write(self.request(ReceiverStream::new(pieces))) => {
+            answer = client.write(self.authorization.request(ReceiverStream::new(pieces))) => {
                 answer.map(drop).map_err(|status| self.fault(status.code(), status.message()))
             }
             failed = feed => failed,
@@ -152,32 +155,14 @@ impl Executor {
         function: DigestFunction,
         result: &ActionResult,
     ) -> Result<(), Refusal> {
-        let parse = |digest: &Option<_>| Digest::from_reapi(function, digest.as_ref());
-        let mut files = Named::of(result, function)?.files;
-        let outputs = &result.output_directories;
-        let trees: Vec<_> = outputs.iter().filter_map(|output| parse(&output.tree_digest).ok()).collect();
-        self.bring(cache, function, trees.clone()).await?;
-        for digest in trees {
-            let tree: Tree = cache.read_message(&digest).await?;
-            for file in tree.root.iter().chain(&tree.children).flat_map(|directory| &directory.files) {
-                files.push(parse(&file.digest)?);
-            }
+        let named = Named::of(result, function)?;
+        self.bring(cache, function, named.trees().to_vec()).await?;
+        let mut walk = Walk::new(named.roots().to_vec());
+        while let upcoming @ [_, ..] = &walk.upcoming()[..] {
+            self.bring(cache, function, upcoming.to_vec()).await?;
+            walk.step(cache).await?;
         }
-        let mut level: Vec<_> = outputs.iter().filter_map(|output| parse(&output.root_directory_digest).ok()).collect();
-        let mut seen = HashSet::default();
-        while !level.is_empty() {
-            self.bring(cache, function, level.clone()).await?;
-            for digest in std::mem::take(&mut level) {
-                let directory: Directory = cache.read_message(&digest).await?;
-                for file in &directory.files {
-                    files.push(parse(&file.digest)?);
-                }
-                for child in &directory.directories {
-                    level.extend(Some(parse(&child.digest)?).filter(|child| seen.insert(*child)));
-                }
-            }
-        }
-        self.bring(cache, function, files).await
+        self.bring(cache, function, named.expand(cache).await?).await
     }
 
     async fn bring(&self, cache: &Cache, function: DigestFunction, mut digests: Vec<Digest>) -> Result<(), Refusal> {
@@ -189,7 +174,7 @@ impl Executor {
     }
 
     async fn bring_batch(&self, cache: &Cache, function: DigestFunction, run: Vec<Digest>) -> Result<(), Refusal> {
-        let request = self.request(BatchReadBlobsRequest {
+        let request = self.authorization.request(BatchReadBlobsRequest {
             instance_name: self.instance.clone(),
             digests: run.iter().map(Digest::to_reapi).collect(),
             digest_function: function.to_wire(),
@@ -209,7 +194,7 @@ impl Executor {
         let mut upload = cache.upload(&[digest.hash.function], Some(digest.size), Encoding::Plain)?;
         let resource_name = ResourceName { instance: &self.instance, upload: None, zstd: false, digest }.to_string();
         let mut client = ByteStreamClient::new(self.channel.clone()).max_decoding_message_size(MESSAGE_BYTES);
-        let request = self.request(ReadRequest { resource_name, ..Default::default() });
+        let request = self.authorization.request(ReadRequest { resource_name, ..Default::default() });
         let mut pieces = self.patiently(client.read(request)).await?.into_inner();
         while let Some(piece) = self.patiently(pieces.message()).await? {
             upload.push(piece.data.into()).await?;

@@ -93,8 +93,7 @@ async fn store_chunks(cache: &Cache, blob: &Digest) -> Result<Vec<Digest>, Refus
         let chunk: Bytes = window.split_to(first_cut(&window)).freeze();
         let staged = cache.stage(blob.hash.function, chunk).await?;
         chunks.push(staged.digest());
-        cache.put_blobs(vec![staged]).await?;
-        cache.has_blobs(&chunks[chunks.len() - 1..], Touch::Promise).await?;
+        cache.put_promised(vec![staged]).await?;
     }
 }
 
