@@ -1,5 +1,7 @@
 //! deploy/compose and the Dockerfile, with the dashboard on the Prometheus that they start.
 
+use std::process::Command;
+
 use cellgate_net::shutdown::DRAIN;
 use serde_json::Value;
 
@@ -9,7 +11,7 @@ use super::{
     metrics::{dashboard_queries, names_in},
     read, source, string, succeeds, yaml,
 };
-use crate::support::{eventually, tools, until};
+use crate::support::{eventually, run, tools, until};
 
 #[tokio::test]
 async fn the_dockerfile_the_compose_file_and_the_workflow_pass_their_checkers() {
@@ -19,6 +21,16 @@ async fn the_dockerfile_the_compose_file_and_the_workflow_pass_their_checkers() 
     {
         succeeds(checker("check-jsonschema"), &["--builtin-schema", schema, file]).await;
     }
+}
+
+#[tokio::test]
+#[ignore = "needs micromamba"]
+async fn compose_itself_loads_its_file_and_actionlint_the_workflow() {
+    let mut compose = Command::new(tools::installed("checkers/bin/docker-compose"));
+    compose.args(["config", "--quiet"]).current_dir(source("deploy/compose"));
+    compose.env("POSTGRES_PASSWORD", "sesame").env("GRAFANA_PASSWORD", "sesame");
+    run(compose).await.ok();
+    succeeds(tools::installed("checkers/bin/actionlint"), &[".github/workflows/ci.yml"]).await;
 }
 
 /// The Dockerfile's `ENTRYPOINT` or `CMD`.
