@@ -18,7 +18,7 @@ use tokio::runtime::Handle;
 
 const PART_BYTES: u64 = 8 * MIB;
 /// S3 takes no more in one object.
-const MOST_PARTS: u64 = 10_000;
+const MAX_PARTS: u64 = 10_000;
 
 struct S3 {
     name: String,
@@ -60,7 +60,7 @@ impl Bucket for S3 {
     }
 
     fn put(&self, object: &str, length: u64, content: &mut dyn Read) -> io::Result<()> {
-        let (path, part_bytes) = (Path::from(object), PART_BYTES.max(length.div_ceil(MOST_PARTS)));
+        let (path, part_bytes) = (Path::from(object), PART_BYTES.max(length.div_ceil(MAX_PARTS)));
         let mut next_part = || {
             let mut part = Vec::with_capacity(length.min(part_bytes) as usize);
             (&mut *content).take(part_bytes).read_to_end(&mut part).map(|_| part)

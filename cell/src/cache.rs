@@ -55,7 +55,7 @@ impl Cache {
         if let Some(through) = &self.session.read_through {
             Box::pin(through.complete_presence(self, digests, &mut present, touch)).await?;
         }
-        if touch == Touch::Promise && self.session.record.has_sync_standby() {
+        if touch == Touch::Lease && self.session.record.has_sync_standby() {
             Box::pin(federation::await_standby(&self.session, None)).await?;
         }
         Ok(present)
@@ -184,7 +184,7 @@ impl Cache {
 
     /// For blobs that were just stored.
     pub async fn promise(&self, digests: &[Digest]) -> Result<(), Refusal> {
-        match self.has_all(digests, Touch::Promise).await? {
+        match self.has_all(digests, Touch::Lease).await? {
             true => Ok(()),
             false => Err(Refusal::exhausted("what was just stored does not fit into the tenant's budget")),
         }

@@ -14,13 +14,13 @@ use tonic::Code;
 use crate::cache::Cache;
 
 /// Different directories in one tree.
-const MOST_DIRECTORIES: usize = 1_000_000;
+const MAX_DIRECTORIES: usize = 1_000_000;
 /// Different blobs that one result or asset depends on.
-const MOST_BLOBS: usize = 2_000_000;
+const MAX_BLOBS: usize = 2_000_000;
 /// What one step of a walk reads.
 const STEP_BYTES: u64 = MIB;
 /// What a step counts for a directory, however small.
-const LEAST_COST: u64 = 256;
+const MIN_COST: u64 = 256;
 const KNOWN_BYTES: u64 = 64 * MIB;
 
 #[derive(Clone)]
@@ -120,8 +120,8 @@ fn add_with_files<'a>(
     for file in directories.into_iter().flat_map(|directory| &directory.files) {
         all.insert(Digest::from_reapi(digest.hash.function, file.digest.as_ref())?);
     }
-    if all.len() > MOST_BLOBS {
-        return Err(Refusal::too_large(format!("a result or an asset may have {MOST_BLOBS} different blobs at most")));
+    if all.len() > MAX_BLOBS {
+        return Err(Refusal::too_large(format!("a result or an asset may have {MAX_BLOBS} different blobs at most")));
     }
     Ok(())
 }
@@ -156,7 +156,7 @@ pub async fn is_complete(
             Err(refusal) => return Err(refusal),
         },
     };
-    cache.has_all(&digests, Touch::Promise).await
+    cache.has_all(&digests, Touch::Lease).await
 }
 
 pub struct Visited {
@@ -178,7 +178,7 @@ impl Walk {
 
     /// At least the directories that the next step reads.
     pub fn upcoming(&self) -> Vec<Digest> {
-        self.waiting.iter().take((STEP_BYTES / LEAST_COST) as usize).copied().collect()
+        self.waiting.iter().take((STEP_BYTES / MIN_COST) as usize).copied().collect()
     }
 
     /// The next few directories; one that is gone has NOT_FOUND.
@@ -188,7 +188,7 @@ impl Walk {
             && let Some(digest) = self.waiting.pop_front()
         {
             cache.check_fits_memory(digest.size)?;
-            bytes += digest.size.max(LEAST_COST);
+            bytes += digest.size.max(MIN_COST);
             digests.push(digest);
         }
         if digests.is_empty() {
@@ -213,10 +213,8 @@ impl Walk {
                 self.waiting.push_back(child);
             }
         }
-        if self.seen.len() > MOST_DIRECTORIES {
-            return Err(Refusal::too_large(format!(
-                "a tree may have {MOST_DIRECTORIES} different directories at most"
-            )));
+        if self.seen.len() > MAX_DIRECTORIES {
+            return Err(Refusal::too_large(format!("a tree may have {MAX_DIRECTORIES} different directories at most")));
         }
         Ok(Visited { directory, bytes })
     }

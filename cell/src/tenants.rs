@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use crate::federation::{Renewals, StandbyLink};
 
 /// Callers of `default` that are told apart.
-const MOST_CALLERS: usize = 200;
+const MAX_CALLERS: usize = 200;
 
 pub struct TenantState {
     pub counters: CallCounters,
@@ -55,7 +55,7 @@ impl TenantState {
     pub fn count_caller(&self, caller: String) {
         let mut callers = self.callers.lock();
         let caller =
-            if callers.len() < MOST_CALLERS || callers.contains_key(&caller) { caller } else { "others".into() };
+            if callers.len() < MAX_CALLERS || callers.contains_key(&caller) { caller } else { "others".into() };
         *callers.entry(caller).or_default() += 1;
     }
 }

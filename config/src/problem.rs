@@ -7,7 +7,7 @@ use std::{
 };
 
 /// More than this would only scroll the first ones away.
-const MOST_SHOWN: usize = 100;
+const MAX_SHOWN: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
@@ -37,15 +37,15 @@ impl std::error::Error for Problems {}
 
 impl fmt::Display for Problems {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, (position, message)) in self.list.iter().take(MOST_SHOWN).enumerate() {
+        for (index, (position, message)) in self.list.iter().take(MAX_SHOWN).enumerate() {
             write!(out, "{}{}", if index == 0 { "" } else { "\n" }, self.file.display())?;
             if let Some(Position { line, column }) = position {
                 write!(out, ":{line}:{column}")?;
             }
             write!(out, ": {message}")?;
         }
-        if self.list.len() > MOST_SHOWN {
-            write!(out, "\n… and {} more", self.list.len() - MOST_SHOWN)?;
+        if self.list.len() > MAX_SHOWN {
+            write!(out, "\n… and {} more", self.list.len() - MAX_SHOWN)?;
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use cellgate_proto::{Digest, DigestFunction, wire};
 
 const PAGE: u64 = 4096;
 const STAMP: u64 = 24;
-const MOST_SOURCE_BYTES: u64 = 32 << 20;
+const MAX_SOURCE_BYTES: u64 = 32 << 20;
 
 pub struct Content {
     source: Vec<u8>,
@@ -44,7 +44,7 @@ impl Content {
         let mut source = Vec::new();
         std::env::current_exe()
             .and_then(std::fs::File::open)
-            .and_then(|program| program.take(MOST_SOURCE_BYTES).read_to_end(&mut source))
+            .and_then(|program| program.take(MAX_SOURCE_BYTES).read_to_end(&mut source))
             .context("cannot read this program's own file, which blobs are cut from")?;
         ensure!(source.len() as u64 >= PAGE, "this program's own file is too short to cut blobs from");
         Ok(Self { source, run: cellgate_net::random::bytes(), next_number: 0.into() })

@@ -17,7 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 /// From this size on, copying a write costs more than the system call that it would save.
 const DIRECT_BYTES: usize = 48 * 1024;
 const BUFFER_BYTES: usize = 256 * 1024;
-const MOST_SLICES: usize = 16;
+const MAX_SLICES: usize = 16;
 
 thread_local! {
     /// Connections borrow this while they have something to send, so idle ones hold no buffer.
@@ -121,7 +121,7 @@ impl<S: AsyncWrite + Unpin> Inner<S> {
     /// Writes the buffer and then `more`, and says how much of `more` went.
     fn poll_send(&mut self, cx: &mut Context<'_>, more: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         let waiting = &self.buffer[self.sent..];
-        let (mut slices, count) = ([IoSlice::new(waiting); MOST_SLICES], more.len().min(MOST_SLICES - 1));
+        let (mut slices, count) = ([IoSlice::new(waiting); MAX_SLICES], more.len().min(MAX_SLICES - 1));
         slices[1..=count].copy_from_slice(&more[..count]);
         let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, &slices[..=count]))?;
         if written == 0 {

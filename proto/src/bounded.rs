@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// Enough for a Tree of a million entries, where a directory counts in its parent too.
-const MOST_ITEMS: usize = 2_000_000;
+const MAX_ITEMS: usize = 2_000_000;
 
 /// The fields of a message that repeat, or that lead to some which do.
 pub struct Shape(&'static [(u32, &'static Shape)]);
@@ -26,7 +26,7 @@ pub trait Bounded: Message + Default {
     const SHAPE: &Shape;
 
     fn decode_bounded(bytes: &[u8]) -> Result<Self, Refusal> {
-        if bytes.len() > 2 * MOST_ITEMS {
+        if bytes.len() > 2 * MAX_ITEMS {
             count(Self::SHAPE, bytes, &mut 0)?;
         }
         Ok(Self::decode(bytes)?)
@@ -72,8 +72,8 @@ fn count(shape: &Shape, mut bytes: &[u8], items: &mut usize) -> Result<(), Refus
         let item;
         (item, bytes) = bytes.split_at_checked(length).ok_or_else(|| Refusal::invalid("a message is cut short"))?;
         *items += 1;
-        if *items > MOST_ITEMS {
-            return Err(Refusal::invalid(format!("a stored message may have {MOST_ITEMS} items at most")));
+        if *items > MAX_ITEMS {
+            return Err(Refusal::invalid(format!("a stored message may have {MAX_ITEMS} items at most")));
         }
         if !inner.0.is_empty() {
             count(inner, item, items)?;
@@ -138,7 +138,7 @@ mod tests {
 
     #[test]
     fn a_flood_of_empty_items_is_refused() {
-        let refusal = ActionResult::decode_bounded(&[0x12, 0].repeat(MOST_ITEMS + 1)).unwrap_err();
+        let refusal = ActionResult::decode_bounded(&[0x12, 0].repeat(MAX_ITEMS + 1)).unwrap_err();
         assert!(refusal.message.contains("items at most"));
     }
 }

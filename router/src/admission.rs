@@ -80,7 +80,7 @@ struct Line {
 pub struct Gate {
     slots: Slots,
     waiting: AtomicU64,
-    most_waiting: AtomicU64,
+    max_waiting: AtomicU64,
     patience_millis: AtomicU64,
     lines: Mutex<Vec<Line>>,
 }
@@ -109,7 +109,7 @@ impl Gates {
             (self.executions, limits.executions_in_flight, 0),
         ] {
             gate.slots.most.store(slots, Relaxed);
-            gate.most_waiting.store(waiting, Relaxed);
+            gate.max_waiting.store(waiting, Relaxed);
             gate.patience_millis.store(limits.queue_millis, Relaxed);
         }
     }
@@ -206,7 +206,7 @@ impl Gate {
         self.waiting.fetch_add(1, SeqCst);
         self.serve(&mut lines);
         // The longest line loses its last call, so a flood cannot take the queue from others either.
-        if self.waiting.load(SeqCst) > self.most_waiting.load(Relaxed)
+        if self.waiting.load(SeqCst) > self.max_waiting.load(Relaxed)
             && let Some(longest) = lines.iter_mut().max_by_key(|line| line.calls.len())
             && longest.calls.pop_back().is_some()
         {

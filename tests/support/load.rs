@@ -11,7 +11,7 @@ use super::{Client, noise, sha256, until};
 
 const WORKERS: u64 = 3;
 /// Bounds the run, whatever the test does.
-const MOST_ROUNDS: u64 = 20_000;
+const MAX_ROUNDS: u64 = 20_000;
 
 pub struct Load {
     workers: JoinSet<u64>,
@@ -37,7 +37,7 @@ impl Load {
             let (client, rounds, stop) = (client.clone(), load.rounds.clone(), load.stop.clone());
             load.workers.spawn(async move {
                 let mut round = 0;
-                while !stop.load(SeqCst) && round < MOST_ROUNDS {
+                while !stop.load(SeqCst) && round < MAX_ROUNDS {
                     client.build(&format!("load {worker} {round}"), &output(worker, round)).await.expect("a write");
                     check(&client, worker, round).await;
                     check(&client, worker, round * 7919 % 104_729 % (round + 1)).await;

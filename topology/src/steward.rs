@@ -12,7 +12,7 @@ use crate::{
 
 const EVERY: Duration = Duration::from_millis(200);
 /// So that news from many cells shares a round.
-const LEAST_PAUSE: Duration = Duration::from_millis(10);
+const MIN_PAUSE: Duration = Duration::from_millis(10);
 
 pub async fn run(authority: Arc<Authority>) {
     let (mut memory, mut was_up, mut exported) = (Memory::default(), true, Vec::new());
@@ -42,7 +42,7 @@ pub async fn run(authority: Arc<Authority>) {
         metrics::gauge!("cellgate_topology_database_up").set(u8::from(was_up));
         export(&authority, &mut exported);
         // In a very large cluster a round takes a while, and must leave time for calls.
-        tokio::time::sleep(LEAST_PAUSE.max(began.elapsed()).min(EVERY)).await;
+        tokio::time::sleep(MIN_PAUSE.max(began.elapsed()).min(EVERY)).await;
         let _ = tokio::time::timeout(EVERY, authority.news.notified()).await;
     }
 }

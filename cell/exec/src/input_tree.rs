@@ -3,10 +3,10 @@
 use cellgate_proto::{Digest, GIB, Refusal, reapi::Directory};
 use foldhash::{HashMap, HashSet};
 
-use crate::{MOST_DEPTH, MOST_ENTRIES, quoted};
+use crate::{MAX_DEPTH, MAX_ENTRIES, quoted};
 
 /// Of the different files together.
-const MOST_BYTES: u64 = 64 * GIB;
+const MAX_BYTES: u64 = 64 * GIB;
 const NAME_BYTES: usize = 255;
 const TARGET_BYTES: usize = 4095;
 
@@ -61,7 +61,7 @@ impl InputTree {
         }
         self.nodes += nodes.len() as u64;
         self.directories.insert(digest, nodes);
-        if self.nodes > MOST_ENTRIES { Err(too_many()) } else { Ok(()) }
+        if self.nodes > MAX_ENTRIES { Err(too_many()) } else { Ok(()) }
     }
 
     pub(crate) fn files(&self) -> HashSet<File> {
@@ -81,16 +81,16 @@ impl InputTree {
     /// Checks the tree as it would be on disk, where a few directories that name one another often can be huge.
     /// Returns its number of entries.
     pub fn check_size(&self) -> Result<u64, Refusal> {
-        if self.files().iter().fold(0, |sum: u64, file| sum.saturating_add(file.digest.size)) > MOST_BYTES {
-            return Err(Refusal::invalid(format!("an input tree may have {} GiB at most", MOST_BYTES / GIB)));
+        if self.files().iter().fold(0, |sum: u64, file| sum.saturating_add(file.digest.size)) > MAX_BYTES {
+            return Err(Refusal::invalid(format!("an input tree may have {} GiB at most", MAX_BYTES / GIB)));
         }
         // Each directory of a level is read once, however often it occurs, so a huge tree is quick to refuse.
         let (mut level, mut entries) = (HashMap::from_iter([(self.root, 1)]), 0);
-        for _ in 0..=MOST_DEPTH {
+        for _ in 0..=MAX_DEPTH {
             for (digest, copies) in std::mem::take(&mut level) {
                 for (_, node) in self.directories.get(&digest).into_iter().flatten() {
                     entries += copies;
-                    if entries > MOST_ENTRIES {
+                    if entries > MAX_ENTRIES {
                         return Err(too_many());
                     }
                     if let Node::Directory(child) = node {
@@ -102,10 +102,10 @@ impl InputTree {
                 return Ok(entries);
             }
         }
-        Err(Refusal::invalid(format!("an input tree may be {MOST_DEPTH} directories deep at most")))
+        Err(Refusal::invalid(format!("an input tree may be {MAX_DEPTH} directories deep at most")))
     }
 }
 
 fn too_many() -> Refusal {
-    Refusal::invalid(format!("an input tree may have {MOST_ENTRIES} files, directories and symlinks at most"))
+    Refusal::invalid(format!("an input tree may have {MAX_ENTRIES} files, directories and symlinks at most"))
 }

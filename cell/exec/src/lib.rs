@@ -25,9 +25,9 @@ pub use self::{
 };
 
 /// Files, directories and symlinks in an input tree, and in an action's outputs.
-const MOST_ENTRIES: u64 = 1_000_000;
+const MAX_ENTRIES: u64 = 1_000_000;
 /// Directories within one another.
-const MOST_DEPTH: usize = 256;
+const MAX_DEPTH: usize = 256;
 
 /// The action is well formed, yet cannot succeed as it is. Trying again is pointless.
 pub fn precondition(message: String) -> Refusal {

@@ -18,13 +18,13 @@ use rustix::{
 };
 
 use crate::{
-    MOST_DEPTH, MOST_ENTRIES, Task, precondition, quoted,
+    MAX_DEPTH, MAX_ENTRIES, Task, precondition, quoted,
     task::{Expected, Output},
     workspace::{Location, Mounts, ReadAt, open_beneath},
 };
 
 /// Of all outputs' paths and link targets, which are held in memory.
-const MOST_NAME_BYTES: usize = 128 << 20;
+const MAX_NAME_BYTES: usize = 128 << 20;
 
 pub enum Content {
     Memory(Bytes),
@@ -122,11 +122,11 @@ impl Collector<'_> {
 
     fn look(&mut self, path: &str) -> Result<Option<Found>, Refusal> {
         self.entries += 1;
-        if self.entries > MOST_ENTRIES {
-            return Err(precondition(format!("an action's outputs may have {MOST_ENTRIES} entries at most")));
+        if self.entries > MAX_ENTRIES {
+            return Err(precondition(format!("an action's outputs may have {MAX_ENTRIES} entries at most")));
         }
         self.name_bytes += path.len();
-        if self.name_bytes > MOST_NAME_BYTES {
+        if self.name_bytes > MAX_NAME_BYTES {
             return Err(precondition(
                 "the paths and link targets of an action's outputs may have 128 MiB at most".into(),
             ));
@@ -153,8 +153,8 @@ impl Collector<'_> {
         let size = file.metadata().map_err(|error| unreadable(name, error))?.len();
         // Holes and links take no room in the sandbox, but would have to be read.
         self.bytes = self.bytes.saturating_add(size);
-        if self.bytes > self.mounts.most_bytes {
-            return Err(crate::sandbox::too_much_output(self.mounts.most_bytes));
+        if self.bytes > self.mounts.max_bytes {
+            return Err(crate::sandbox::too_much_output(self.mounts.max_bytes));
         }
         let (mut reader, mut hasher) = (ReadAt(file, 0), self.function.hasher());
         while let count @ 1.. = reader.read(&mut self.buffer).map_err(|error| unreadable(name, error))? {
@@ -194,8 +194,8 @@ impl Collector<'_> {
     }
 
     fn directory(&mut self, path: &str, depth: usize, all: &mut Vec<(Digest, Directory)>) -> Result<Digest, Refusal> {
-        if depth > MOST_DEPTH {
-            return Err(unusable(path, format!("is more than {MOST_DEPTH} directories deep")));
+        if depth > MAX_DEPTH {
+            return Err(unusable(path, format!("is more than {MAX_DEPTH} directories deep")));
         }
         let mut directory = Directory::default();
         for name in self.list(path)? {

@@ -30,7 +30,7 @@ struct Line {
 
 struct State {
     slots: u32,
-    most_waiting: usize,
+    max_waiting: usize,
     lines: HashMap<TenantName, Line>,
     arrivals: u64,
     counted_at: Instant,
@@ -64,15 +64,15 @@ impl Turn {
 }
 
 impl Queue {
-    pub fn new(slots: u32, most_waiting: usize) -> Arc<Self> {
+    pub fn new(slots: u32, max_waiting: usize) -> Arc<Self> {
         let (lines, front_waits) = Default::default();
-        let state = State { slots, most_waiting, lines, arrivals: 0, counted_at: Instant::now(), front_waits };
+        let state = State { slots, max_waiting, lines, arrivals: 0, counted_at: Instant::now(), front_waits };
         Arc::new(Self(Mutex::new(state)))
     }
 
-    pub fn resize(self: &Arc<Self>, slots: u32, most_waiting: usize) {
+    pub fn resize(self: &Arc<Self>, slots: u32, max_waiting: usize) {
         let state = &mut *self.0.lock();
-        (state.slots, state.most_waiting) = (slots, most_waiting);
+        (state.slots, state.max_waiting) = (slots, max_waiting);
         state.count_time(Instant::now());
         self.hand_out(state);
     }
@@ -95,7 +95,7 @@ impl Queue {
         self.hand_out(state);
 
         // The longest line loses its last action, so a flood cannot take the queue from others either.
-        if state.lines.values().map(|line| line.waiting.len()).sum::<usize>() > state.most_waiting {
+        if state.lines.values().map(|line| line.waiting.len()).sum::<usize>() > state.max_waiting {
             let longest = state.lines.iter_mut().max_by_key(|(name, line)| (line.waiting.len(), *name == tenant));
             if longest.and_then(|(_, line)| line.waiting.pop_last()).is_some_and(|(lost, _)| lost == rank) {
                 return Err(full());

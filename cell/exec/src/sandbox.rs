@@ -93,8 +93,8 @@ impl Sandbox {
             let is_actions_fault = report.end() == End::Invalid;
             return Err(if is_actions_fault { Refusal::invalid(report.why) } else { Refusal::internal(report.why) });
         };
-        let most_bytes = settings.output_bytes;
-        let mounts = Mounts { root, stdout: stdout.into(), stderr: stderr.into(), most_bytes, _inputs: inputs };
+        let max_bytes = settings.output_bytes;
+        let mounts = Mounts { root, stdout: stdout.into(), stderr: stderr.into(), max_bytes, _inputs: inputs };
         let (exit_code, fault) = match report.end() {
             End::Exited => (report.exit_code, None),
             End::TimedOut => {
@@ -106,7 +106,7 @@ impl Sandbox {
                 let message = format!("the action was killed for using more than {most} bytes of memory (memory_gib)");
                 (report.exit_code, Some(Refusal::exhausted(message)))
             }
-            End::OverOutput => (report.exit_code, Some(too_much_output(most_bytes))),
+            End::OverOutput => (report.exit_code, Some(too_much_output(max_bytes))),
             // The action never began, so these are bubblewrap's own words.
             End::Failed | End::Invalid => match first_line(&mounts) {
                 words if words.starts_with("bwrap: execvp") => (NOT_STARTED, None),

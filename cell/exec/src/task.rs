@@ -11,12 +11,12 @@ use cellgate_proto::{
 use crate::quoted;
 
 /// bubblewrap takes 9,000 words, of which a variable needs three and the sandbox itself some hundreds.
-const MOST_WORDS: usize = 8_000;
+const MAX_WORDS: usize = 8_000;
 /// Linux passes no longer argument or variable to a program.
 const WORD_BYTES: usize = 128 * 1024 - 1;
 /// Linux allows 2 MiB, with the usual stack, for these and for the pointers to them.
 const ALL_WORDS_BYTES: usize = 3 * MIB as usize / 2;
-const MOST_OUTPUTS: usize = 100_000;
+const MAX_OUTPUTS: usize = 100_000;
 const PATH_BYTES: usize = 4_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,8 +81,8 @@ impl Task {
             .into_iter()
             .flat_map(|(paths, expected)| paths.into_iter().map(move |path| (path, expected)))
             .collect();
-        if declared.len() > MOST_OUTPUTS {
-            return Err(Refusal::invalid(format!("a command may declare {MOST_OUTPUTS} outputs at most")));
+        if declared.len() > MAX_OUTPUTS {
+            return Err(Refusal::invalid(format!("a command may declare {MAX_OUTPUTS} outputs at most")));
         }
         declared.sort_by(|a, b| a.0.cmp(&b.0));
         declared.dedup();
@@ -112,12 +112,12 @@ fn check_words(command: &Command) -> Result<(), Refusal> {
         return Err(Refusal::invalid("an argument or environment variable holds a NUL character"));
     }
     let sizes = || arguments.iter().map(String::len).chain(variables.iter().map(|v| v.name.len() + 1 + v.value.len()));
-    if arguments.len() + 3 * variables.len() > MOST_WORDS
+    if arguments.len() + 3 * variables.len() > MAX_WORDS
         || sizes().any(|size| size > WORD_BYTES)
         || sizes().sum::<usize>() > ALL_WORDS_BYTES
     {
         return Err(Refusal::invalid(format!(
-            "a command may have {MOST_WORDS} arguments (a variable counts as three) of {WORD_BYTES} bytes each and \
+            "a command may have {MAX_WORDS} arguments (a variable counts as three) of {WORD_BYTES} bytes each and \
              {ALL_WORDS_BYTES} in all: pass more in a file"
         )));
     }

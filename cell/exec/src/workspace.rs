@@ -41,7 +41,7 @@ pub(crate) struct Mounts {
     pub root: OwnedFd,
     pub stdout: File,
     pub stderr: File,
-    pub most_bytes: u64,
+    pub max_bytes: u64,
     pub _inputs: Arc<StagedTree>,
 }
 

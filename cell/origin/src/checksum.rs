@@ -6,7 +6,7 @@ use cellgate_proto::{DigestFunction, Hash, Hasher, Refusal};
 
 use crate::{quoted, unusable};
 
-const MOST_HASHES: usize = 8;
+const MAX_HASHES: usize = 8;
 
 /// From the weakest to the strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,13 +43,13 @@ impl Checksum {
         };
         let invalid = || {
             Refusal::invalid(format!(
-                "checksum.sri is {}, and must be 1 to {MOST_HASHES} hashes such as sha256-BASE64 \
+                "checksum.sri is {}, and must be 1 to {MAX_HASHES} hashes such as sha256-BASE64 \
                  (sha1, sha256, sha384, sha512 or blake3)",
                 quoted(text)
             ))
         };
         let hashes: Option<Vec<_>> = text.split_ascii_whitespace().map(one).collect();
-        let hashes = hashes.filter(|hashes| hashes.len() <= MOST_HASHES).ok_or_else(invalid)?;
+        let hashes = hashes.filter(|hashes| hashes.len() <= MAX_HASHES).ok_or_else(invalid)?;
         let algorithm = hashes.iter().map(|hash| hash.0).max().ok_or_else(invalid)?;
         Ok(Self {
             algorithm,

@@ -15,7 +15,7 @@ use url::Url;
 
 use crate::{AllowList, Checksum, Headers, checksum::Verifier, shown, unusable};
 
-const MOST_REDIRECTS: usize = 10;
+const MAX_REDIRECTS: usize = 10;
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 pub(crate) const SILENCE: Duration = Duration::from_secs(30);
 
@@ -40,7 +40,7 @@ impl Download {
         checksum: Option<&Checksum>,
     ) -> Result<Self, Refusal> {
         let mut hop = Hop { addresses: allowed.resolve(url).await?, url: url.clone(), headers: headers.clone() };
-        for _ in 0..=MOST_REDIRECTS {
+        for _ in 0..=MAX_REDIRECTS {
             let response = get(&hop).await?;
             match response.status().as_u16() {
                 200 => return Ok(Self { response, verifier: checksum.map(Checksum::verifier), last_hop: hop }),
@@ -58,7 +58,7 @@ impl Download {
             let headers = if url.origin() == hop.url.origin() { hop.headers } else { Headers::default() };
             hop = Hop { url, addresses, headers };
         }
-        Err(unusable(format!("more than {MOST_REDIRECTS} redirects, the last to {}", shown(hop.url.as_str()))))
+        Err(unusable(format!("more than {MAX_REDIRECTS} redirects, the last to {}", shown(hop.url.as_str()))))
     }
 
     /// If the origin says.

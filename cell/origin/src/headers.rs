@@ -12,7 +12,7 @@ const FOR_ALL: &str = "http_header:";
 const FOR_ONE: &str = "http_header_url:";
 /// Older Bazel: JSON, from each URL to its headers.
 const BY_URL: &str = "bazel.auth_headers";
-const MOST_HEADERS: usize = 64;
+const MAX_HEADERS: usize = 64;
 /// They would reach another site at the same address, fetch a part, or break the framing.
 const RESERVED: [&str; 8] =
     ["host", "range", "connection", "content-length", "transfer-encoding", "te", "upgrade", "expect"];
@@ -65,8 +65,8 @@ impl Headers {
         if RESERVED.contains(&header.as_str()) {
             return Err(invalid("cannot be set by a qualifier"));
         }
-        if self.0.len() >= MOST_HEADERS {
-            return Err(invalid(&format!("is one more than the {MOST_HEADERS} that a URL may have")));
+        if self.0.len() >= MAX_HEADERS {
+            return Err(invalid(&format!("is one more than the {MAX_HEADERS} that a URL may have")));
         }
         let mut value = HeaderValue::from_str(value).map_err(|_| invalid("has a control character in its value"))?;
         value.set_sensitive(true);

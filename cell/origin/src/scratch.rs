@@ -17,7 +17,7 @@ const PIECE_BYTES: u64 = MIB;
 pub struct Scratch {
     pub folder: PathBuf,
     /// For each thing that is put there.
-    pub most_bytes: u64,
+    pub max_bytes: u64,
 }
 
 impl Scratch {
@@ -28,10 +28,10 @@ impl Scratch {
     }
 
     pub(crate) fn check_size(&self, what: &str, size: u64) -> Result<(), Refusal> {
-        if size <= self.most_bytes {
+        if size <= self.max_bytes {
             return Ok(());
         }
-        Err(Refusal::too_large(format!("{what} is larger than the limit of {}", bytes_in_words(self.most_bytes))))
+        Err(Refusal::too_large(format!("{what} is larger than the limit of {}", bytes_in_words(self.max_bytes))))
     }
 
     pub(crate) fn check_disk(&self) -> Result<(), Refusal> {

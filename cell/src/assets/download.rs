@@ -58,12 +58,12 @@ impl Attempt<'_> {
 
     fn scratch(&self) -> Scratch {
         let session = &self.cache.session;
-        let most_bytes = match session.record.budget_bytes {
+        let max_bytes = match session.record.budget_bytes {
             0 => SCRATCH_BYTES,
             budget => budget.min(SCRATCH_BYTES),
         };
         // The store empties this folder when it opens.
-        Scratch { folder: session.cell.store.folder().path().join("tmp"), most_bytes }
+        Scratch { folder: session.cell.store.folder().path().join("tmp"), max_bytes }
     }
 
     /// Under this mirror's URI alone: the caller's word that the others have the same content is not enough.
@@ -194,7 +194,7 @@ impl Attempt<'_> {
             self.blame(Unpacking { function, directory: self.plan.directory.clone(), links }.run(archive).await)?;
         let files = unpacked.files.iter().map(|(digest, _)| *digest);
         let all: Vec<Digest> = files.chain(unpacked.directories.iter().map(|(digest, _)| *digest)).collect();
-        let present = cache.has_blobs(&all, Touch::Promise).await?;
+        let present = cache.has_blobs(&all, Touch::Lease).await?;
 
         let (mut batch, mut batch_bytes) = (Vec::new(), 0);
         for at in (0..all.len()).filter(|at| !present[*at]) {

@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// How long content that was reported present is kept.
-const PROMISE: Duration = Duration::from_millis(cellgate_store::PROMISE);
+const LEASE: Duration = Duration::from_millis(cellgate_store::LEASE);
 
 #[derive(Clone)]
 pub enum Failure {
@@ -79,7 +79,7 @@ async fn fetch(call: &mut Call, is_directory: bool, request: FetchBlobRequest) -
         Ok(record) => {
             let content = record.content()?;
             call.digests.push(content.hash);
-            let promised = names::now() + PROMISE.as_nanos() as Nanos;
+            let promised = names::now() + LEASE.as_nanos() as Nanos;
             Ok(FetchBlobResponse {
                 status: Some(Default::default()),
                 uri: record.uri,
@@ -136,7 +136,7 @@ pub async fn by_checksum(
             false => cache.find_one(Key::blob(hash).into(), Touch::Use).await?.map(|found| found.size),
         };
         if let Some(digest) = size.map(|size| Digest { hash, size })
-            && cache.has_all(&[digest], Touch::Promise).await?
+            && cache.has_all(&[digest], Touch::Lease).await?
         {
             return Ok(Some(digest));
         }

@@ -25,9 +25,9 @@ use crate::{cache::Cache, tenants};
 const RUNNING_PER_TENANT: usize = 8;
 const RUNNING_PER_CELL: usize = 64;
 /// Running or waiting their turn.
-const MOST_PER_TENANT: usize = 256;
+const MAX_PER_TENANT: usize = 256;
 /// From the call that starts it, so this also bounds how long it can hold up a move.
-const MOST_TIME: Duration = Duration::from_secs(30 * 60);
+const MAX_TIME: Duration = Duration::from_secs(30 * 60);
 
 type Outcome = Result<Record, Failure>;
 /// With the moment that the outcome speaks for.
@@ -82,7 +82,7 @@ fn join(cache: &Cache, plan: &mut Option<Plan>) -> Result<watch::Receiver<Landin
     {
         let mut open = session.cell.assets.flights.open.lock();
         let of_tenant = open.entry(space).or_default();
-        let is_full = of_tenant.len() >= MOST_PER_TENANT;
+        let is_full = of_tenant.len() >= MAX_PER_TENANT;
         match of_tenant.entry(same.clone()) {
             Entry::Occupied(flight) => {
                 *plan = Some(own);
@@ -90,7 +90,7 @@ fn join(cache: &Cache, plan: &mut Option<Plan>) -> Result<watch::Receiver<Landin
             }
             Entry::Vacant(_) if is_full => {
                 return Err(Refusal::exhausted(format!(
-                    "this instance has {MOST_PER_TENANT} downloads under way: try again when some are done"
+                    "this instance has {MAX_PER_TENANT} downloads under way: try again when some are done"
                 )));
             }
             Entry::Vacant(place) => place.insert(landing.clone()),
@@ -98,8 +98,8 @@ fn join(cache: &Cache, plan: &mut Option<Plan>) -> Result<watch::Receiver<Landin
     }
     let (registered, open_write) = (Registered { cache: cache.clone(), same }, session.state.open_write());
     session.cell.runtime.spawn(async move {
-        let landed = timeout(MOST_TIME, fly(&registered.cache, &own)).await.unwrap_or_else(|_| {
-            let refusal = Refusal::deadline(format!("the download took over {} minutes", MOST_TIME.as_secs() / 60));
+        let landed = timeout(MAX_TIME, fly(&registered.cache, &own)).await.unwrap_or_else(|_| {
+            let refusal = Refusal::deadline(format!("the download took over {} minutes", MAX_TIME.as_secs() / 60));
             (names::now(), Err(Failure::Origin { uri: own.mirrors[0].uri.clone(), refusal }))
         });
         drop((registered, open_write));

@@ -97,7 +97,7 @@ async fn add_to_list(cache: &Cache, key: Key, item: &Item) -> Result<(), Refusal
 async fn put(cache: &Cache, key: Key, value: &impl Message, origin: Origin) -> Result<(), Refusal> {
     cache.put_value(key, cache.stage(DigestFunction::Sha256, value.encode_to_vec().into()).await?, origin).await?;
     // As its content is, or the content would be kept for an asset that is gone.
-    cache.find_one(key.into(), Touch::Promise).await.map(drop)
+    cache.find_one(key.into(), Touch::Lease).await.map(drop)
 }
 
 async fn read_list(cache: &Cache, found: Option<Found>) -> Result<Vec<Item>, Refusal> {
@@ -112,7 +112,7 @@ async fn read_record(cache: &Cache, found: Option<Found>) -> Result<Option<(Foun
 
 /// The record with exactly these qualifiers, whether or not its content is present.
 pub async fn exact(cache: &Cache, form: Form, uri: &str, qualifiers: &Qualifiers) -> Result<Option<Record>, Refusal> {
-    let found = cache.find_one(key(Shelf::Records, form, uri, qualifiers).into(), Touch::Promise).await?;
+    let found = cache.find_one(key(Shelf::Records, form, uri, qualifiers).into(), Touch::Lease).await?;
     Ok(read_record(cache, found).await?.map(|(_, record)| record))
 }
 
@@ -145,16 +145,14 @@ pub async fn find(
             continue;
         }
         let read = match read {
-            None => read_record(cache, cache.find_one(key.into(), Touch::Promise).await?).await?,
+            None => read_record(cache, cache.find_one(key.into(), Touch::Lease).await?).await?,
             read => read,
         };
         if let Some((found, record)) = read.filter(|(_, record)| record.answers(asked, oldest))
             && outputs::is_complete(cache, &found, form.function, || record.named()).await?
         {
             // The answer names all its qualifiers, and the client may ask by any of them next.
-            cache
-                .find(&lists_of(&record, form).into_iter().map(Want::from).collect::<Vec<_>>(), Touch::Promise)
-                .await?;
+            cache.find(&lists_of(&record, form).into_iter().map(Want::from).collect::<Vec<_>>(), Touch::Lease).await?;
             return Ok(Some(record));
         }
         // The origin is known to have moved on from its older downloads: better to ask it than to go back.
@@ -174,7 +172,7 @@ async fn gather<'a>(
     let mut wants = vec![Want::from(own_key)];
     wants.extend(asked.iter().map(|single| Want::from(key(Shelf::Lists, form, uri, [single]))));
     wants.extend(asked.is_empty().then(|| Want::from(key(Shelf::Lists, form, uri, []))));
-    let mut found = cache.find(&wants, Touch::Promise).await?.into_iter();
+    let mut found = cache.find(&wants, Touch::Lease).await?.into_iter();
 
     if let Some(read) = read_record(cache, found.next().flatten()).await? {
         let (stored_at, is_download) = (read.1.stored_at, read.1.is_download);

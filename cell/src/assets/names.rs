@@ -14,12 +14,12 @@ pub const DIRECTORY: &str = "directory";
 pub const BRANCH: &str = "vcs.branch";
 pub const COMMIT: &str = "vcs.commit";
 
-const MOST_URIS: usize = 64;
-const MOST_URI_BYTES: usize = 8192;
+const MAX_URIS: usize = 64;
+const MAX_URI_BYTES: usize = 8192;
 /// Headers aside.
-const MOST_QUALIFIERS: usize = 32;
+const MAX_QUALIFIERS: usize = 32;
 /// Of all names and values, with the headers.
-const MOST_QUALIFIER_BYTES: usize = 64 * 1024;
+const MAX_QUALIFIER_BYTES: usize = 64 * 1024;
 
 pub type Qualifiers = BTreeMap<String, String>;
 
@@ -41,14 +41,14 @@ pub struct Names {
 
 impl Names {
     pub fn parse(form: Form, uris: Vec<String>, given: Vec<Qualifier>) -> Result<Self, Refusal> {
-        if !(1..=MOST_URIS).contains(&uris.len()) {
-            return Err(Refusal::invalid(format!("a request needs 1 to {MOST_URIS} URIs, and has {}", uris.len())));
+        if !(1..=MAX_URIS).contains(&uris.len()) {
+            return Err(Refusal::invalid(format!("a request needs 1 to {MAX_URIS} URIs, and has {}", uris.len())));
         }
-        if uris.iter().any(|uri| !(1..=MOST_URI_BYTES).contains(&uri.len())) {
-            return Err(Refusal::invalid(format!("a URI must have 1 to {MOST_URI_BYTES} bytes")));
+        if uris.iter().any(|uri| !(1..=MAX_URI_BYTES).contains(&uri.len())) {
+            return Err(Refusal::invalid(format!("a URI must have 1 to {MAX_URI_BYTES} bytes")));
         }
-        if given.iter().map(|one| one.name.len() + one.value.len()).sum::<usize>() > MOST_QUALIFIER_BYTES {
-            return Err(Refusal::invalid(format!("the qualifiers may have {MOST_QUALIFIER_BYTES} bytes together")));
+        if given.iter().map(|one| one.name.len() + one.value.len()).sum::<usize>() > MAX_QUALIFIER_BYTES {
+            return Err(Refusal::invalid(format!("the qualifiers may have {MAX_QUALIFIER_BYTES} bytes together")));
         }
         let (mut qualifiers, mut secrets) = (Qualifiers::new(), Qualifiers::new());
         for Qualifier { name, value } in given {
@@ -61,8 +61,8 @@ impl Names {
             }
             set.insert(name, value);
         }
-        if qualifiers.len() > MOST_QUALIFIERS {
-            return Err(Refusal::invalid(format!("a request may have {MOST_QUALIFIERS} qualifiers, besides headers")));
+        if qualifiers.len() > MAX_QUALIFIERS {
+            return Err(Refusal::invalid(format!("a request may have {MAX_QUALIFIERS} qualifiers, besides headers")));
         }
         Ok(Self { form, uris, qualifiers, secrets })
     }

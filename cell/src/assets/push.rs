@@ -20,8 +20,8 @@ use crate::{
     outputs::Named,
 };
 
-const MOST_BLOBS: usize = 100_000;
-const MOST_DIRECTORIES: usize = 1000;
+const MAX_BLOBS: usize = 100_000;
+const MAX_DIRECTORIES: usize = 1000;
 
 pub async fn blob(call: &mut Call, request: PushBlobRequest) -> Result<Reply, Refusal> {
     push(call, false, request).await
@@ -48,9 +48,9 @@ async fn push(call: &mut Call, is_directory: bool, request: PushBlobRequest) -> 
     call.extra.push(("uri", shown(&uris[0])));
     let content = Digest::from_reapi(form.function, request.blob_digest.as_ref())?;
     call.digests.push(content.hash);
-    if request.references_blobs.len() > MOST_BLOBS || request.references_directories.len() > MOST_DIRECTORIES {
+    if request.references_blobs.len() > MAX_BLOBS || request.references_directories.len() > MAX_DIRECTORIES {
         return Err(Refusal::invalid(format!(
-            "an asset may reference {MOST_BLOBS} blobs and {MOST_DIRECTORIES} directories"
+            "an asset may reference {MAX_BLOBS} blobs and {MAX_DIRECTORIES} directories"
         )));
     }
     if let Some(checksum) = qualifiers.get(CHECKSUM).filter(|_| !is_directory) {
@@ -90,7 +90,7 @@ fn check_claim(checksum: &str, content: &Digest) -> Result<(), Refusal> {
 /// NOT_FOUND names a blob that is missing.
 async fn promise(cache: &Cache, named: Named) -> Result<(), Refusal> {
     let digests = named.expand(cache).await?;
-    let present = cache.has_blobs(&digests, Touch::Promise).await?;
+    let present = cache.has_blobs(&digests, Touch::Lease).await?;
     digests.iter().zip(present).find(|(_, present)| !present).map_or(Ok(()), |(digest, _)| Err(Refusal::absent(digest)))
 }
 

@@ -28,7 +28,7 @@ pub async fn load(cache: &Cache, root: Digest) -> Result<InputTree, Refusal> {
 
 /// Those of `digests` that the tenant lacks. The rest are promised to stay.
 pub async fn lacking(cache: &Cache, digests: Vec<Digest>) -> Result<Vec<Digest>, Refusal> {
-    let present = if digests.is_empty() { Vec::new() } else { cache.has_blobs(&digests, Touch::Promise).await? };
+    let present = if digests.is_empty() { Vec::new() } else { cache.has_blobs(&digests, Touch::Lease).await? };
     Ok(digests.into_iter().zip(present).filter_map(|(digest, is_present)| (!is_present).then_some(digest)).collect())
 }
 

@@ -69,10 +69,10 @@ impl Pools {
             return pool.clone();
         }
         let processors = || std::thread::available_parallelism().map_or(1, |count| count.get() as u32);
-        let (slots, most_waiting) =
+        let (slots, max_waiting) =
             (if settings.slots == 0 { processors() } else { settings.slots }, settings.queue as usize);
-        let queue = known.map_or_else(|| Queue::new(slots, most_waiting), |pool| pool.queue.clone());
-        queue.resize(slots, most_waiting);
+        let queue = known.map_or_else(|| Queue::new(slots, max_waiting), |pool| pool.queue.clone());
+        queue.resize(slots, max_waiting);
         let pool = Arc::new(Pool {
             settings: settings.clone(),
             worker: format!("cell-{}/{}", cell.id, settings.name),

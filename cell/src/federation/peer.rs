@@ -32,7 +32,7 @@ fn to_wire(touch: Touch) -> v1::Touch {
     match touch {
         Touch::None => v1::Touch::None,
         Touch::Use => v1::Touch::Use,
-        Touch::Promise => v1::Touch::Promise,
+        Touch::Lease => v1::Touch::Promise,
     }
 }
 

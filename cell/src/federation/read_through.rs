@@ -23,7 +23,7 @@ use crate::{
 /// How long a replica trusts the owner's word, and so how stale a replaced result can be.
 const TRUSTED_FOR: Duration = Duration::from_secs(5);
 const RETRY_EVERY: Duration = Duration::from_millis(100);
-const MOST_RENEWALS: usize = 100_000;
+const MAX_RENEWALS: usize = 100_000;
 
 type Slot = (u32, Key);
 type Outcome = Result<(), Refusal>;
@@ -117,7 +117,7 @@ impl ReadThrough {
             for (at, is_there) in open.into_iter().zip(self.insist(session, peer, true, ask).await?.unwrap_or_default())
             {
                 present[at] = is_there;
-                if is_there && self.is_replica && touch == Touch::Promise {
+                if is_there && self.is_replica && touch == Touch::Lease {
                     Self::confirm(session, Key::blob(digests[at].hash), asked_at);
                 }
             }
@@ -145,7 +145,7 @@ impl ReadThrough {
         let keys: Vec<Key> = wants.iter().map(|want| want.key).collect();
         if self.is_replica {
             let mut renewals = session.state.renewals.0.lock();
-            let room = MOST_RENEWALS.saturating_sub(renewals.len());
+            let room = MAX_RENEWALS.saturating_sub(renewals.len());
             let hits = keys.iter().zip(&found).filter(|(key, _)| key.kind == Kind::Blob);
             renewals.extend(hits.filter_map(|(key, found)| Some((*key, found.as_ref()?.size))).take(room));
         }

@@ -67,7 +67,7 @@ fn parse(request: &PeerRequest) -> Result<(Vec<Want>, Touch), Refusal> {
     let touch = match request.touch() {
         v1::Touch::None => Touch::None,
         v1::Touch::Use => Touch::Use,
-        v1::Touch::Promise => Touch::Promise,
+        v1::Touch::Promise => Touch::Lease,
     };
     Ok((wants, touch))
 }

@@ -25,13 +25,13 @@ use crate::{
 const ZSTD: i32 = compressor::Value::Zstd as i32;
 const IDENTITY: i32 = compressor::Value::Identity as i32;
 /// Bazel sends 15,000 at most; Pants does not split at all.
-const MOST_DIGESTS: usize = 500_000;
+const MAX_DIGESTS: usize = 500_000;
 
 fn check_count(count: usize) -> Result<(), Refusal> {
-    if count <= MOST_DIGESTS {
+    if count <= MAX_DIGESTS {
         return Ok(());
     }
-    Err(Refusal::invalid(format!("a call may name {MOST_DIGESTS} digests at most, and this one names {count}")))
+    Err(Refusal::invalid(format!("a call may name {MAX_DIGESTS} digests at most, and this one names {count}")))
 }
 
 fn parse_all(call: &mut Call, function: i32, digests: &[wire::Digest]) -> Result<Vec<Digest>, Refusal> {
@@ -65,7 +65,7 @@ fn status_of<T>(call: &mut Call, outcome: &Result<T, Refusal>) -> Option<Status>
 pub async fn find_missing(call: &mut Call, request: wire::FindMissingBlobsRequest) -> Result<Reply, Refusal> {
     let cache = call.cache(&request.instance_name)?;
     let digests = parse_all(call, request.digest_function, &request.blob_digests)?;
-    let mut present = cache.has_blobs(&digests, Touch::Promise).await?.into_iter();
+    let mut present = cache.has_blobs(&digests, Touch::Lease).await?.into_iter();
     let mut missing_blob_digests = request.blob_digests;
     missing_blob_digests.retain(|_| present.next() != Some(true));
     Ok(Reply::message(&wire::FindMissingBlobsResponse { missing_blob_digests }))

@@ -40,7 +40,7 @@ pub use self::{
     error::{Error, Result},
     folder::Folder,
     key::{Key, Kind},
-    recent::{Found, PROMISE, Touch},
+    recent::{Found, LEASE, Touch},
     space::{Change, Usage},
     tenant::{Origin, TenantStore},
 };

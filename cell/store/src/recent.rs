@@ -17,7 +17,7 @@ use quick_cache::unsync::Cache;
 use crate::{Key, key::Slot};
 
 /// How long Bazel trusts an answer of "present".
-pub const PROMISE: Millis = 3 * HOUR;
+pub const LEASE: Millis = 3 * HOUR;
 /// An entry in constant use is written this often, so the times on disk may be this much too old.
 const SAVE_EVERY: Millis = 10 * MINUTE;
 /// A removal is remembered for as long as a cell that missed it may come back with the old value.
@@ -33,7 +33,7 @@ pub enum Touch {
     None,
     Use,
     /// The client is told that they are present.
-    Promise,
+    Lease,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -61,7 +61,7 @@ impl Use {
     }
 
     pub fn is_promised(&self, now: Millis) -> bool {
-        self.promised_at != 0 && now < self.promised_at + PROMISE + SAVE_EVERY
+        self.promised_at != 0 && now < self.promised_at + LEASE + SAVE_EVERY
     }
 
     pub fn has_expired(&self, is_removal: bool, ttl: Millis, now: Millis) -> bool {
@@ -130,7 +130,7 @@ impl Shard {
         if touch != Touch::None {
             held.latest.used_at = now;
             held.latest.uses = held.latest.uses.saturating_add(1);
-            let promises = touch == Touch::Promise;
+            let promises = touch == Touch::Lease;
             if promises {
                 held.latest.promised_at = now;
             }

@@ -158,10 +158,10 @@ impl TenantStore {
         self.shared.check_size(&self.space, size)
     }
 
-    /// Begins to take content of up to `most_bytes`, hashing it with each of `functions`.
-    pub fn upload(&self, functions: &[DigestFunction], most_bytes: u64, encoding: Encoding) -> Result<Upload> {
+    /// Begins to take content of up to `max_bytes`, hashing it with each of `functions`.
+    pub fn upload(&self, functions: &[DigestFunction], max_bytes: u64, encoding: Encoding) -> Result<Upload> {
         self.shared.check_writable()?;
-        Ok(Upload::new(&self.shared, &self.space, functions, most_bytes, encoding))
+        Ok(Upload::new(&self.shared, &self.space, functions, max_bytes, encoding))
     }
 
     /// Prepares content that is in memory already.

@@ -127,7 +127,7 @@ async fn what_was_promised_goes_last_also_after_a_restart_and_is_counted() {
     let store = open(folder.path());
     let tenant = handle(&store, &record("spoke-aa", 50));
     let promised = put(&tenant, &data(0, 10 * KIB)).await;
-    assert!(has(&tenant, &promised, Touch::Promise).await);
+    assert!(has(&tenant, &promised, Touch::Lease).await);
     drop((tenant, store));
 
     let store = open(folder.path());
@@ -200,7 +200,7 @@ async fn an_unused_entry_expires_and_frees_its_file() {
     let store = open(folder.path());
     let tenant = handle(&store, &record("spoke-aa", 0));
     let (unused, promised) = (put(&tenant, &data(1, 100 * KIB)).await, put(&tenant, &data(2, KIB)).await);
-    assert!(has(&tenant, &promised, Touch::Promise).await);
+    assert!(has(&tenant, &promised, Touch::Lease).await);
     store.configure(0, [&Tenant { ttl_millis: 1, ..record("spoke-aa", 0) }].into_iter());
     wait_until("the file goes", || !store.folder().content_path(&unused.hash).exists());
     assert!(!has(&tenant, &unused, Touch::None).await && has(&tenant, &promised, Touch::None).await);

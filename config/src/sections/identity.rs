@@ -21,7 +21,7 @@ const ALGORITHMS: &[(&str, ())] = &[
     ("ES384", ()),
     ("EdDSA", ()),
 ];
-const MOST_TENANTS: usize = 1000;
+const MAX_TENANTS: usize = 1000;
 
 pub fn read(root: &mut Table, settings: &mut Settings, tenants: &TenantNames) {
     for mut table in root.tables("issuers", "[[issuers]]") {
@@ -76,7 +76,7 @@ fn covered(table: &mut Table, tenants: &TenantNames) -> Vec<String> {
     if !table.has("tenants") {
         table.fault("tenants", "this entry needs the key tenants, as in tenants = [\"spoke-team-a\"]");
     }
-    table.list("tenants", MOST_TENANTS, tenants.reader())
+    table.list("tenants", MAX_TENANTS, tenants.reader())
 }
 
 fn account(value: &DeValue) -> Result<String, String> {

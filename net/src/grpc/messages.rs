@@ -13,18 +13,18 @@ use crate::server::Incoming;
 
 /// A field of two bytes can decode to a hundred, so the size of a message alone does not bound its memory.
 fn check_field_count(mut message: &[u8]) -> Result<(), Refusal> {
-    const MOST_FIELDS: usize = 1_000_000;
-    if message.len() <= 2 * MOST_FIELDS {
+    const MAX_FIELDS: usize = 1_000_000;
+    if message.len() <= 2 * MAX_FIELDS {
         return Ok(());
     }
-    for _ in 0..MOST_FIELDS {
+    for _ in 0..MAX_FIELDS {
         let (tag, wire_type) = prost::encoding::decode_key(&mut message)?;
         prost::encoding::skip_field(wire_type, tag, &mut message, Default::default())?;
         if message.is_empty() {
             return Ok(());
         }
     }
-    Err(Refusal::invalid(format!("a message may have {MOST_FIELDS} fields at most")))
+    Err(Refusal::invalid(format!("a message may have {MAX_FIELDS} fields at most")))
 }
 
 pub struct Messages {

@@ -69,8 +69,8 @@ impl Roster {
     }
 
     /// The oldest untrusted connection makes room, so idle ones cannot lock a real client out.
-    pub fn seat(self: &Rc<Self>, most_untrusted: usize) -> Seat {
-        while self.untrusted.borrow().len() >= most_untrusted.max(1) {
+    pub fn seat(self: &Rc<Self>, max_untrusted: usize) -> Seat {
+        while self.untrusted.borrow().len() >= max_untrusted.max(1) {
             let oldest = self.untrusted.borrow().keys().next().copied();
             self.expel(oldest);
         }

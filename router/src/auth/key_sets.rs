@@ -22,11 +22,11 @@ use crate::Router;
 
 const REFRESH_EVERY: Duration = Duration::from_secs(300);
 /// However many tokens with unknown ids arrive, an issuer is asked no more often than this.
-const LEAST_INTERVAL: Duration = Duration::from_secs(1);
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Calls that may wait for an issuer. Anyone can make one wait, and each may hold 1 MiB of its body meanwhile.
 const WAITING: usize = 64;
-const MOST_BYTES: usize = 1 << 20;
+const MAX_BYTES: usize = 1 << 20;
 const FORMAT: u32 = 1;
 
 /// Kept on disk, so that a router which restarts during an issuer's outage still has its keys.
@@ -91,7 +91,7 @@ impl Issuers {
             if last >= since {
                 return;
             }
-            tokio::time::sleep_until(last + LEAST_INTERVAL).await;
+            tokio::time::sleep_until(last + MIN_INTERVAL).await;
         }
         *asked_at = Some(Instant::now());
         let fetched = fetch_keys(issuer).await;
@@ -145,7 +145,7 @@ async fn fetch_json(url: Url) -> anyhow::Result<Value> {
     let (mut response, mut bytes) = (client.get(url).send().await?.error_for_status()?, Vec::new());
     while let Some(piece) = response.chunk().await? {
         bytes.extend_from_slice(&piece);
-        ensure!(bytes.len() <= MOST_BYTES, "its answer is larger than 1 MiB");
+        ensure!(bytes.len() <= MAX_BYTES, "its answer is larger than 1 MiB");
     }
     serde_json::from_slice(&bytes).context("its answer is not JSON")
 }

@@ -37,7 +37,7 @@ pub struct Upload {
     kept: Vec<Bytes>,
     is_all_kept: bool,
     read_bytes: u64,
-    most_bytes: u64,
+    max_bytes: u64,
     /// Of this attempt.
     next_kept: usize,
     is_sent: bool,
@@ -53,7 +53,7 @@ impl Upload {
             kept: Vec::new(),
             is_all_kept: true,
             read_bytes: 0,
-            most_bytes: u64::MAX,
+            max_bytes: u64::MAX,
             next_kept: 0,
             is_sent: false,
             pacer: Pacer::default(),
@@ -61,19 +61,19 @@ impl Upload {
         }
     }
 
-    pub fn limit(&mut self, most_bytes: u64, announced: Option<u64>) {
-        self.most_bytes = most_bytes;
+    pub fn limit(&mut self, max_bytes: u64, announced: Option<u64>) {
+        self.max_bytes = max_bytes;
         // Counted ahead, so that it is refused before anything is sent.
-        self.read_bytes = announced.filter(|length| *length > most_bytes).unwrap_or(0);
+        self.read_bytes = announced.filter(|length| *length > max_bytes).unwrap_or(0);
     }
 
     fn check_limit(&self) -> Result<(), Refusal> {
-        if self.read_bytes <= self.most_bytes {
+        if self.read_bytes <= self.max_bytes {
             return Ok(());
         }
         Err(Refusal::too_large(format!(
             "a body may have {} at most (limits.api_body_mib)",
-            bytes_in_words(self.most_bytes)
+            bytes_in_words(self.max_bytes)
         )))
     }
 

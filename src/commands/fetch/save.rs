@@ -21,8 +21,8 @@ use crate::{client::Connection, output};
 
 const AT_ONCE: usize = 32;
 /// A few small Directories that name each other many times can stand for any number of files.
-const MOST_ENTRIES: usize = 2_000_000;
-const MOST_DIRECTORY_BYTES: u64 = 128 * MIB;
+const MAX_ENTRIES: usize = 2_000_000;
+const MAX_DIRECTORY_BYTES: u64 = 128 * MIB;
 
 pub fn check_place(path: &Path, is_directory: bool) -> anyhow::Result<()> {
     let shown = path.display();
@@ -81,7 +81,7 @@ impl Source {
     }
 
     async fn directory(&self, digest: Digest) -> anyhow::Result<Directory> {
-        ensure!(digest.size <= MOST_DIRECTORY_BYTES, "the Directory {digest} is too large");
+        ensure!(digest.size <= MAX_DIRECTORY_BYTES, "the Directory {digest} is too large");
         let mut bytes = Vec::new();
         self.copy(digest, &mut bytes).await?;
         Directory::decode(&bytes[..]).with_context(|| format!("{digest} is not a Directory"))
@@ -97,7 +97,7 @@ impl Source {
             let mut directories = stream::iter(std::mem::take(&mut level)).map(read).buffer_unordered(AT_ONCE);
             while let Some((directory, path)) = directories.try_next().await? {
                 entries += directory.files.len() + directory.directories.len() + directory.symlinks.len();
-                ensure!(entries <= MOST_ENTRIES, "the tree has over {MOST_ENTRIES} entries");
+                ensure!(entries <= MAX_ENTRIES, "the tree has over {MAX_ENTRIES} entries");
                 fs::create_dir(&path)?;
                 for file in directory.files {
                     files.push((parse(&file.digest)?, child(&path, &file.name)?, file.is_executable));

@@ -10,7 +10,7 @@ use tonic::Status;
 use super::{Database, Fault, timed};
 
 /// Of one owner.
-pub const MOST_PAIRS: i64 = 1000;
+pub const MAX_PAIRS: i64 = 1000;
 
 /// Locks an owner's row, so that calls about one owner take turns, and says whose it is.
 async fn lock_owner(transaction: &mut Transaction<'_, Any>, owner: &Owner) -> Result<Option<CellId>, Fault> {
@@ -44,8 +44,8 @@ impl Database {
                 }
             }
             let count = sqlx::query_scalar::<_, i64>("SELECT COUNT(*) FROM claims WHERE owner_bucket = $1 AND owner_id = $2");
-            if count.bind(&owner.bucket).bind(&owner.id).fetch_one(&mut *transaction).await? > MOST_PAIRS {
-                return Err(Status::resource_exhausted(format!("an owner may hold {MOST_PAIRS} pairs at most")).into());
+            if count.bind(&owner.bucket).bind(&owner.id).fetch_one(&mut *transaction).await? > MAX_PAIRS {
+                return Err(Status::resource_exhausted(format!("an owner may hold {MAX_PAIRS} pairs at most")).into());
             }
             Ok(transaction.commit().await?)
         })

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// A router with fewer calls to a cell has no opinion of it.
-const LEAST_CALLS: u64 = 3;
+const MIN_CALLS: u64 = 3;
 /// Routers report over this span, so for this long their reports still tell of an outage that is over.
 const REPORT_WINDOW: Duration = Duration::from_secs(6);
 const FALLS_REMEMBERED: Duration = Duration::from_secs(300);
@@ -39,7 +39,7 @@ impl Memory {
 /// For each cell, how many routers see at least half of its calls fail, and how many at least a tenth.
 fn complaints(heard: &Heard) -> HashMap<CellId, (usize, usize)> {
     let mut complaints: HashMap<CellId, (usize, usize)> = HashMap::default();
-    for calls in heard.live_routers().flat_map(|report| &report.calls).filter(|calls| calls.total >= LEAST_CALLS) {
+    for calls in heard.live_routers().flat_map(|report| &report.calls).filter(|calls| calls.total >= MIN_CALLS) {
         let (grave, mild) = complaints.entry(calls.cell).or_default();
         *grave += usize::from(calls.failed >= calls.total.div_ceil(2));
         *mild += usize::from(calls.failed >= calls.total.div_ceil(10));

@@ -16,9 +16,9 @@ use super::{
     troubles,
 };
 
-const MOST_TENANTS: usize = 200;
-const MOST_CALLERS: usize = 50;
-const MOST_TROUBLES: usize = 20;
+const MAX_TENANTS: usize = 200;
+const MAX_CALLERS: usize = 50;
+const MAX_TROUBLES: usize = 20;
 const LOOKUPS: [(Figure, &str); 2] = [(Figure::Hits, "hits"), (Figure::Misses, "misses")];
 
 pub fn render(status: &Status, history: &History, viewer: &Viewer, now: Millis) -> Markup {
@@ -56,8 +56,8 @@ fn summary(status: &Status, troubles: &[String]) -> Markup {
     html! {
         section #summary .bad[!troubles.is_empty()] {
             @if troubles.is_empty() { strong { "All is well." } }
-            ul { @for trouble in troubles.iter().take(MOST_TROUBLES) { li { (trouble) } } }
-            (left_out(troubles.len(), MOST_TROUBLES))
+            ul { @for trouble in troubles.iter().take(MAX_TROUBLES) { li { (trouble) } } }
+            (left_out(troubles.len(), MAX_TROUBLES))
             @if let Some(error) = &status.config.error { pre { (error) } }
             p.quiet { "config.toml in force: SHA-256 " (status.config.applied_sha256.get(..12).unwrap_or("unknown")) }
         }
@@ -86,9 +86,9 @@ fn last_hour(hour: &Hour) -> Markup {
 
 fn tenants(status: &Status, history: &History, now: Millis) -> Markup {
     let mut shown: Vec<_> = status.tenants.iter().collect();
-    if shown.len() > MOST_TENANTS {
+    if shown.len() > MAX_TENANTS {
         shown.sort_by_cached_key(|tenant| Reverse((tenant.moving, history.hour([*tenant], now).total(Figure::Calls))));
-        shown.truncate(MOST_TENANTS);
+        shown.truncate(MAX_TENANTS);
     }
     let rows = shown.into_iter().map(|tenant| {
         [
@@ -106,7 +106,7 @@ fn tenants(status: &Status, history: &History, now: Millis) -> Markup {
         section #tenants {
             h2 { "Tenants" }
             (table(headings, rows, "No tenant yet: add [[tenants]] to config.toml."))
-            (left_out(status.tenants.len(), MOST_TENANTS))
+            (left_out(status.tenants.len(), MAX_TENANTS))
         }
     }
 }
@@ -160,14 +160,13 @@ fn routers(status: &Status) -> Markup {
 fn default_callers(status: &Status) -> Markup {
     let mut callers: Vec<_> = status.default_callers.iter().collect();
     callers.sort_by_key(|(_, calls)| Reverse(**calls));
-    let rows =
-        callers.iter().take(MOST_CALLERS).map(|(name, calls)| [html! { bdi { (name) } }, text(&number(**calls))]);
+    let rows = callers.iter().take(MAX_CALLERS).map(|(name, calls)| [html! { bdi { (name) } }, text(&number(**calls))]);
     html! {
         @if status.tenants.iter().any(|tenant| tenant.name == TenantName::DEFAULT) {
             section #default {
                 h2 { "Still on " code { "default" } }
                 (table(["Account", "Calls"], rows, "Nobody."))
-                (left_out(callers.len(), MOST_CALLERS))
+                (left_out(callers.len(), MAX_CALLERS))
             }
         }
     }

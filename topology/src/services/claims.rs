@@ -22,11 +22,11 @@ const KEY: &str = "key";
 const PAIRS_PER_CALL: usize = 100;
 
 /// Also for the resource ids of metadata.
-pub fn check_text(what: &str, text: &str, most_bytes: usize) -> Result<(), Status> {
-    if (1..=most_bytes).contains(&text.len()) && !text.chars().any(char::is_control) {
+pub fn check_text(what: &str, text: &str, max_bytes: usize) -> Result<(), Status> {
+    if (1..=max_bytes).contains(&text.len()) && !text.chars().any(char::is_control) {
         return Ok(());
     }
-    Err(Status::invalid_argument(format!("{what} must have 1 to {most_bytes} bytes, and no control characters")))
+    Err(Status::invalid_argument(format!("{what} must have 1 to {max_bytes} bytes, and no control characters")))
 }
 
 fn check(bucket: &str, name: &str) -> Result<(), Status> {

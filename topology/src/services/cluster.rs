@@ -17,7 +17,7 @@ use super::{Answer, Caller, Services, no_such_cell, watch};
 use crate::state::Draft;
 
 /// Session tokens that are revoked and have not expired yet.
-const MOST_REVOCATIONS: usize = 100_000;
+const MAX_REVOCATIONS: usize = 100_000;
 
 impl Services {
     fn register_in(&self, draft: &mut Draft, request: &RegisterRequest) -> Result<RegisterResponse, Status> {
@@ -145,11 +145,11 @@ impl ClusterService for Services {
         let revocation =
             Revocation { id, at, until: expires_at.clamp(at, at + HOUR) + cellgate_proto::token::LIFETIME };
         let revoke = |draft: &mut Draft| match draft.shared.revocations.len() {
-            ..MOST_REVOCATIONS => {
+            ..MAX_REVOCATIONS => {
                 draft.put(Kind::Revocation(revocation.clone()));
                 Ok(())
             }
-            _ => Err(Status::resource_exhausted(format!("{MOST_REVOCATIONS} revocations are in force already"))),
+            _ => Err(Status::resource_exhausted(format!("{MAX_REVOCATIONS} revocations are in force already"))),
         };
         self.0.change(revoke).await?;
         self.0.await_propagation(false).await;

@@ -11,7 +11,7 @@ use tar::EntryType;
 
 use super::{
     Collector,
-    tree::{MOST_PATH_BYTES, Node},
+    tree::{MAX_PATH_BYTES, Node},
 };
 use crate::{quoted, scratch::disk_fault, unusable};
 
@@ -127,7 +127,7 @@ fn read_zip(input: impl Read + Seek, into: &mut Collector) -> Result<(), Refusal
     let allowance = Cell::new(ZIP_INDEX_BYTES);
     let mut archive = zip::ZipArchive::new(Metered { inner: input, allowance: &allowance }).map_err(damaged)?;
     // Entries may overlap, and so have the same bytes read again and again.
-    allowance.set(into.contents.scratch.most_bytes.saturating_add(ZIP_INDEX_BYTES));
+    allowance.set(into.contents.scratch.max_bytes.saturating_add(ZIP_INDEX_BYTES));
     for index in 0..archive.len() {
         let mut entry = archive.by_index(index).map_err(damaged)?;
         let path = entry.name().map_err(damaged)?.replace('\\', "/");
@@ -136,7 +136,7 @@ fn read_zip(input: impl Read + Seek, into: &mut Collector) -> Result<(), Refusal
             kind if kind == DIRECTORY || path.ends_with('/') => into.tree.add_directory(&path)?,
             LINK => {
                 let mut target = Vec::new();
-                entry.take(MOST_PATH_BYTES as u64 + 1).read_to_end(&mut target).map_err(damaged)?;
+                entry.take(MAX_PATH_BYTES as u64 + 1).read_to_end(&mut target).map_err(damaged)?;
                 into.tree.add(&path, Node::Link(text(&target)?))?;
             }
             0 | FILE => into.add_file(&path, mode & 0o100 != 0, size, &mut entry)?,

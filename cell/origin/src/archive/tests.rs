@@ -30,7 +30,7 @@ fn gzip(data: &[u8]) -> Vec<u8> {
 
 async fn unpack(archive: &[u8]) -> Result<Unpacked, Refusal> {
     let folder = tempfile::tempdir().unwrap();
-    let mut file = Scratch { folder: folder.path().into(), most_bytes: 4 * MIB }.file()?;
+    let mut file = Scratch { folder: folder.path().into(), max_bytes: 4 * MIB }.file()?;
     file.push(archive).await?;
     Unpacking { function: DigestFunction::Sha256, directory: Subdirectory::default(), links: Links::Inside }
         .run(file)
@@ -113,9 +113,9 @@ async fn sizes_are_bounded() {
 #[test]
 fn depth_and_count_are_bounded() {
     let mut tree = Tree::default();
-    tree.add_directory(&"d/".repeat(MOST_DEPTH)).unwrap();
-    assert!(tree.add_directory(&"d/".repeat(MOST_DEPTH + 1)).unwrap_err().message.contains("depth"));
-    for _ in MOST_DEPTH..MOST_ENTRIES {
+    tree.add_directory(&"d/".repeat(MAX_DEPTH)).unwrap();
+    assert!(tree.add_directory(&"d/".repeat(MAX_DEPTH + 1)).unwrap_err().message.contains("depth"));
+    for _ in MAX_DEPTH..MAX_ENTRIES {
         tree.count(0).unwrap();
     }
     assert!(tree.add("one-more", Node::Link("d".into())).unwrap_err().message.contains("entries"));

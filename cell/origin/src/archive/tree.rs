@@ -11,11 +11,11 @@ use prost::Message;
 
 use crate::{quoted, unusable};
 
-pub const MOST_ENTRIES: usize = 500_000;
-pub const MOST_DEPTH: usize = 100;
-pub const MOST_PATH_BYTES: usize = 4096;
+pub const MAX_ENTRIES: usize = 500_000;
+pub const MAX_DEPTH: usize = 100;
+pub const MAX_PATH_BYTES: usize = 4096;
 /// Of all names and link targets together.
-const MOST_NAME_BYTES: usize = 64 << 20;
+const MAX_NAME_BYTES: usize = 64 << 20;
 
 /// The `directory` qualifier. The default is the whole archive.
 #[derive(Clone, Debug, Default)]
@@ -65,15 +65,15 @@ impl Default for Tree {
 }
 
 fn components(path: &str) -> Result<Vec<&str>, Refusal> {
-    if path.len() > MOST_PATH_BYTES {
-        return Err(Refusal::too_large(format!("the path {} is over {MOST_PATH_BYTES} bytes long", quoted(path))));
+    if path.len() > MAX_PATH_BYTES {
+        return Err(Refusal::too_large(format!("the path {} is over {MAX_PATH_BYTES} bytes long", quoted(path))));
     }
     let names: Vec<&str> = path.split('/').filter(|name| !["", "."].contains(name)).collect();
     if path.starts_with('/') || names.contains(&"..") || path.contains('\0') {
         return Err(unusable(format!("the path {} escapes the archive", quoted(path))));
     }
-    if names.len() > MOST_DEPTH {
-        return Err(Refusal::too_large(format!("the path {} is over the depth limit of {MOST_DEPTH}", quoted(path))));
+    if names.len() > MAX_DEPTH {
+        return Err(Refusal::too_large(format!("the path {} is over the depth limit of {MAX_DEPTH}", quoted(path))));
     }
     Ok(names)
 }
@@ -83,10 +83,10 @@ impl Tree {
     pub fn count(&mut self, name_bytes: usize) -> Result<(), Refusal> {
         self.entries += 1;
         self.name_bytes += name_bytes;
-        if self.entries > MOST_ENTRIES || self.name_bytes > MOST_NAME_BYTES {
-            let mib = MOST_NAME_BYTES >> 20;
+        if self.entries > MAX_ENTRIES || self.name_bytes > MAX_NAME_BYTES {
+            let mib = MAX_NAME_BYTES >> 20;
             return Err(Refusal::too_large(format!(
-                "the archive is over the limit of {MOST_ENTRIES} entries or {mib} MiB of names"
+                "the archive is over the limit of {MAX_ENTRIES} entries or {mib} MiB of names"
             )));
         }
         Ok(())
@@ -121,7 +121,7 @@ impl Tree {
         let clash = || unusable(format!("{} is both a directory and a file in the archive", quoted(path)));
         let (name, parents) = names.split_last().ok_or_else(clash)?;
         let target_bytes = match &node {
-            Node::Link(target) if target.is_empty() || target.len() > MOST_PATH_BYTES || target.contains('\0') => {
+            Node::Link(target) if target.is_empty() || target.len() > MAX_PATH_BYTES || target.contains('\0') => {
                 return Err(unusable(format!("the symbolic link {} has no valid target", quoted(path))));
             }
             Node::Link(target) => target.len(),
@@ -195,7 +195,7 @@ impl Tree {
         Ok(encoded)
     }
 
-    /// Recurses no deeper than `MOST_DEPTH`.
+    /// Recurses no deeper than `MAX_DEPTH`.
     fn encode_one(&self, at: usize, function: DigestFunction, out: &mut Encoded, seen: &mut HashSet<Digest>) -> Digest {
         let mut directory = Directory::default();
         for (name, node) in &self.directories[at].children {

@@ -5,9 +5,9 @@ use cellgate_proto::{MIB, Refusal};
 use super::{Branch, Commit};
 use crate::{Download, quoted, unusable};
 
-const MOST_BYTES: u64 = 256 * MIB;
+const MAX_BYTES: u64 = 256 * MIB;
 /// The longest packet of git's protocol.
-const MOST_LINE_BYTES: usize = 65_520;
+const MAX_LINE_BYTES: usize = 65_520;
 
 pub struct Refs {
     /// Whether a git server answered, and not a server of files.
@@ -20,8 +20,8 @@ impl Refs {
         let (mut scan, mut bytes) = (Scan::new(branch), 0);
         while let Some(piece) = download.next().await? {
             bytes += piece.len() as u64;
-            if bytes > MOST_BYTES {
-                return Err(Refusal::too_large(format!("the list of refs is over {} MiB", MOST_BYTES / MIB)));
+            if bytes > MAX_BYTES {
+                return Err(Refusal::too_large(format!("the list of refs is over {} MiB", MAX_BYTES / MIB)));
             }
             scan.feed(&piece)?;
         }
@@ -74,7 +74,7 @@ impl Scan {
             rest = after;
         }
         self.unread = rest.into();
-        if rest.len() > MOST_LINE_BYTES { Err(malformed()) } else { Ok(()) }
+        if rest.len() > MAX_LINE_BYTES { Err(malformed()) } else { Ok(()) }
     }
 
     /// The first line or packet and what follows it, if it is whole.

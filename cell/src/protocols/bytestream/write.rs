@@ -41,7 +41,7 @@ async fn is_stored(cache: &Cache, digest: &Digest, is_last_message: bool) -> Res
     }
     // When all its bytes are here anyway, storing it again is cheaper than asking the disk.
     let key = Key::blob(digest.hash);
-    let found = if is_last_message { None } else { session.store.find_one(key, Touch::Promise).await? };
+    let found = if is_last_message { None } else { session.store.find_one(key, Touch::Lease).await? };
     Ok(found.is_some_and(|found| found.size == digest.size))
 }
 

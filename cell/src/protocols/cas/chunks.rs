@@ -49,14 +49,14 @@ async fn known_layout(cache: &Cache, blob: &Digest) -> Result<Option<SplitBlobRe
     let Some(bytes) = cache.read_value(&found).await? else { return Ok(None) };
     let layout = SplitBlobResponse::decode(bytes)?;
     let chunks = parse_chunks(blob.hash.function, &layout.chunk_digests)?;
-    Ok(cache.has_all(&chunks, Touch::Promise).await?.then_some(layout))
+    Ok(cache.has_all(&chunks, Touch::Lease).await?.then_some(layout))
 }
 
 pub async fn split(call: &mut Call, request: SplitBlobRequest) -> Result<Reply, Refusal> {
     let cache = call.cache(&request.instance_name)?;
     let blob = Digest::from_reapi(DigestFunction::from_wire(request.digest_function)?, request.blob_digest.as_ref())?;
     call.digests.push(blob.hash);
-    if !cache.has_all(&[blob], Touch::Promise).await? {
+    if !cache.has_all(&[blob], Touch::Lease).await? {
         return Err(Refusal::absent(&blob));
     }
     if let Some(layout) = known_layout(&cache, &blob).await? {
@@ -113,7 +113,7 @@ pub async fn splice(call: &mut Call, request: SpliceBlobRequest) -> Result<Reply
     let mut upload = cache.upload(&[function], Some(blob.size), Encoding::Plain)?;
     // Promised, so that making room for the whole does not evict its parts.
     if let Some((chunk, _)) =
-        chunks.iter().zip(cache.has_blobs(&chunks, Touch::Promise).await?).find(|(_, present)| !present)
+        chunks.iter().zip(cache.has_blobs(&chunks, Touch::Lease).await?).find(|(_, present)| !present)
     {
         return Err(Refusal::absent(chunk));
     }

@@ -29,7 +29,7 @@ fn miss() -> Refusal {
 }
 
 async fn find(call: &mut Call, cache: &Cache, keys: &[Key]) -> Result<Content, Refusal> {
-    let touch = if call.rpc == Rpc::HttpHeadBlob { Touch::Promise } else { Touch::Use };
+    let touch = if call.rpc == Rpc::HttpHeadBlob { Touch::Lease } else { Touch::Use };
     if keys.iter().any(|key| key.kind == Kind::Blob && key.hash.is_of_nothing()) {
         return Ok(Content::InMemory(Bytes::new()));
     }

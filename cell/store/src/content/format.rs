@@ -19,7 +19,7 @@ const ROW_BYTES: usize = 12;
 const MARK: &[u8; 4] = b"cgb1";
 const LEVEL: i32 = 1;
 /// Below this a frame's own header eats the gain.
-const LEAST_TO_COMPRESS: usize = 512;
+const MIN_TO_COMPRESS: usize = 512;
 
 thread_local! {
     static COMPRESSOR: RefCell<CCtx<'static>> = RefCell::new(CCtx::create());
@@ -28,7 +28,7 @@ thread_local! {
 
 /// A frame, if one is worth having.
 fn compress(plain: &[u8]) -> Option<Vec<u8>> {
-    if plain.len() < LEAST_TO_COMPRESS {
+    if plain.len() < MIN_TO_COMPRESS {
         return None;
     }
     let mut frame = Vec::with_capacity(zstd::zstd_safe::compress_bound(plain.len()));

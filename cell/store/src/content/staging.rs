@@ -128,7 +128,7 @@ impl Shared {
 
 pub struct Staging {
     hashers: Vec<Hasher>,
-    most_bytes: u64,
+    max_bytes: u64,
     /// Plain bytes taken so far.
     pub size: u64,
     /// Less than a block.
@@ -141,10 +141,10 @@ pub struct Staging {
 }
 
 impl Staging {
-    pub(super) fn new(shared: &Arc<Shared>, space: &Arc<Space>, functions: &[DigestFunction], most_bytes: u64) -> Self {
+    pub(super) fn new(shared: &Arc<Shared>, space: &Arc<Space>, functions: &[DigestFunction], max_bytes: u64) -> Self {
         Self {
             hashers: functions.iter().map(|function| function.hasher()).collect(),
-            most_bytes,
+            max_bytes,
             size: 0,
             pending: Vec::new(),
             encoder: Encoder::default(),
@@ -157,8 +157,8 @@ impl Staging {
 
     pub fn write_plain(&mut self, mut data: &[u8]) -> Result<()> {
         self.size += data.len() as u64;
-        if self.size > self.most_bytes {
-            return Err(Error::Overlong(self.most_bytes));
+        if self.size > self.max_bytes {
+            return Err(Error::Overlong(self.max_bytes));
         }
         self.hashers.iter_mut().for_each(|hasher| hasher.update(data));
         while self.pending.len() + data.len() >= BLOCK_BYTES {
@@ -190,7 +190,7 @@ impl Staging {
             }
         };
         // One byte more than is allowed is enough to notice too much.
-        let mut plain = vec![0; (self.most_bytes - self.size).saturating_add(1).min(BLOCK_BYTES as u64) as usize];
+        let mut plain = vec![0; (self.max_bytes - self.size).saturating_add(1).min(BLOCK_BYTES as u64) as usize];
         let mut may_hold_more = false;
         while !data.is_empty() || may_hold_more {
             let step = decoder.run_on_buffers(data, &mut plain).map_err(bad)?;

@@ -47,7 +47,7 @@ pub struct Upload {
     queued: Vec<Bytes>,
     queued_bytes: usize,
     encoding: Encoding,
-    most_bytes: u64,
+    max_bytes: u64,
 }
 
 fn write(staging: &mut Staging, pieces: &[Bytes], encoding: Encoding) -> Result<()> {
@@ -62,11 +62,11 @@ impl Upload {
         shared: &Arc<Shared>,
         space: &Arc<Space>,
         functions: &[DigestFunction],
-        most_bytes: u64,
+        max_bytes: u64,
         encoding: Encoding,
     ) -> Self {
-        let state = State::Idle(Box::new(Staging::new(shared, space, functions, most_bytes)));
-        Self { state, queued: Vec::new(), queued_bytes: 0, encoding, most_bytes }
+        let state = State::Idle(Box::new(Staging::new(shared, space, functions, max_bytes)));
+        Self { state, queued: Vec::new(), queued_bytes: 0, encoding, max_bytes }
     }
 
     fn take_queued(&mut self) -> Vec<Bytes> {
@@ -81,8 +81,8 @@ impl Upload {
         // A little zstd can unpack to very much, which should be refused before more is sent.
         let is_due = self.queued_bytes >= HANDOVER_BYTES
             || self.queued.len() >= HANDOVER_PIECES
-            || (self.encoding == Encoding::Zstd && self.most_bytes > SMALL_BYTES);
-        if self.most_bytes <= SMALL_BYTES && self.queued_bytes as u64 <= 2 * SMALL_BYTES {
+            || (self.encoding == Encoding::Zstd && self.max_bytes > SMALL_BYTES);
+        if self.max_bytes <= SMALL_BYTES && self.queued_bytes as u64 <= 2 * SMALL_BYTES {
             let (pieces, encoding) = (self.take_queued(), self.encoding);
             return write(self.state.settle().await?, &pieces, encoding);
         }

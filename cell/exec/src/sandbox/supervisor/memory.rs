@@ -12,7 +12,7 @@ use std::{
 use rustix::process::Pid;
 
 /// `first` is the first process in the sandbox.
-pub fn exceeds(first: Pid, most_bytes: u64) -> bool {
+pub fn exceeds(first: Pid, max_bytes: u64) -> bool {
     let listing = format!("/proc/{}/root/proc", first.as_raw_nonzero());
     let device = |path: &str| fs::metadata(path).map(|metadata| metadata.dev()).ok();
     // Until bubblewrap has changed its root, this path leads to the machine's own processes.
@@ -31,8 +31,8 @@ pub fn exceeds(first: Pid, most_bytes: u64) -> bool {
     let processes: Vec<_> = entries.filter(is_process).filter_map(|entry| through_a_thread(entry.path())).collect();
     // The cheap figure counts a page once for each process that shares it. The dear one is read only to confirm it.
     let share = |path: &Path| sum(&path.join("smaps_rollup"), &["Pss_Anon:", "Pss_Shmem:", "SwapPss:"]);
-    processes.iter().map(|(bytes, _)| bytes).sum::<u64>() > most_bytes
-        && processes.iter().map(|(_, path)| share(path).unwrap_or_else(|| resident(path))).sum::<u64>() > most_bytes
+    processes.iter().map(|(bytes, _)| bytes).sum::<u64>() > max_bytes
+        && processes.iter().map(|(_, path)| share(path).unwrap_or_else(|| resident(path))).sum::<u64>() > max_bytes
 }
 
 /// Adds up lines such as `RssAnon:   128 kB`, in bytes.

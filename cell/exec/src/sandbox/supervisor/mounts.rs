@@ -14,7 +14,7 @@ use rustix::{
 };
 
 use super::{End, Fault, Order, cannot};
-use crate::{MOST_ENTRIES, quoted, sandbox::stand_in_user, workspace::open_beneath};
+use crate::{MAX_ENTRIES, quoted, sandbox::stand_in_user, workspace::open_beneath};
 
 /// Any folder that every machine has and no pool shows would do: the mount is seen by this process alone.
 pub const SCRATCH: &str = "/dev/shm";
@@ -46,7 +46,7 @@ pub fn mount_input_root(order: &Order) -> Result<OwnedFd, Fault> {
     process::umask(Mode::from_raw_mode(0o022));
     // To tmpfs a size of zero is no limit. The extra pages are for the files under etc.
     let size = order.output_bytes + 64 * 1024;
-    mount_at(SCRATCH, "tmpfs", format!("size={size},nr_inodes={MOST_ENTRIES},mode=0755"))
+    mount_at(SCRATCH, "tmpfs", format!("size={size},nr_inodes={MAX_ENTRIES},mode=0755"))
         .map_err(cannot("mount a tmpfs"))?;
     for folder in ["upper", "work", "root", "tmp", "shm", "etc"] {
         fs::create_dir(format!("{SCRATCH}/{folder}")).map_err(cannot("make a folder"))?;
