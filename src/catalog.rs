@@ -1,10 +1,8 @@
 //! What `ls`, `invalidate` and `transfer` share: the filters, and reaching the catalog as an admin or as a client.
 
 use anyhow::ensure;
-use cellgate_proto::{
-    time::Millis,
-    v1::{EntryKind, Filter, Unanswered},
-};
+use cellgate_model::time::Millis;
+use cellgate_proto::v1::{EntryKind, Filter, Unanswered};
 
 use crate::{
     client::{Credential, Endpoint},

@@ -27,7 +27,7 @@ impl std::str::FromStr for Endpoint {
             _ => (text.to_owned(), ROUTER_PORT),
         };
         let mut address = cellgate_config::parse_address(&text, port)?;
-        address.plaintext |= cellgate_proto::is_loopback(&address.host) && !text.contains("://");
+        address.plaintext |= cellgate_model::is_loopback(&address.host) && !text.contains("://");
         Ok(Self(address))
     }
 }

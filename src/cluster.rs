@@ -7,12 +7,9 @@ use std::{
 
 use anyhow::{Context, anyhow, ensure};
 use cellgate_config::{TOPOLOGY_PORT, parse_address};
+use cellgate_model::{Role, status::Status};
 use cellgate_net::{cluster::TopologyClient, tls::Identity};
-use cellgate_proto::{
-    Role,
-    status::Status,
-    v1::{Address, Empty, admin_service_client::AdminServiceClient},
-};
+use cellgate_proto::v1::{Address, Empty, admin_service_client::AdminServiceClient};
 use cellgate_topology::{folder::ClusterFolder, pki::Ca};
 use tonic::{Code, Response, transport::Channel};
 

@@ -89,7 +89,7 @@ fn main() -> ExitCode {
         Err(error) => {
             match cli.log_format {
                 LogFormat::Json if !std::io::stderr().is_terminal() => tracing::error!("{error:#}"),
-                _ => eprintln!("error: {}", cellgate_net::explain(error.as_ref())),
+                _ => eprintln!("error: {}", cellgate_telemetry::explain(error.as_ref())),
             }
             ExitCode::FAILURE
         }

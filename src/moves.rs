@@ -1,11 +1,11 @@
 //! Moving tenants, as `tenant move` and `drain` do.
 
 use cellgate_config::edit::{Document, Value};
-use cellgate_proto::{
+use cellgate_model::{
     CellId,
     status::{Status, TenantStatus, bytes_in_words},
-    v1::Tenant,
 };
+use cellgate_proto::v1::Tenant;
 
 use crate::{cluster::Admin, output};
 

@@ -2,14 +2,13 @@
 
 use std::{num::NonZeroUsize, sync::Arc};
 
+use cellgate_model::Role;
 use cellgate_net::{
-    audit, metrics,
     ops::{self, Observed},
     server,
     shutdown::{self, Shutdown},
-    trace::Exporter,
 };
-use cellgate_proto::Role;
+use cellgate_telemetry::{audit, metrics, trace::Exporter};
 use url::Url;
 
 #[derive(clap::Args)]

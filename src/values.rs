@@ -1,6 +1,6 @@
 //! Durations, moments and sizes, as people type them.
 
-use cellgate_proto::time::{self, DAY, HOUR, MINUTE, Millis, SECOND};
+use cellgate_model::time::{self, DAY, HOUR, MINUTE, Millis, SECOND};
 
 fn with_unit(text: &str, units: &[(&str, u64)]) -> Option<u64> {
     let (number, unit) = text.trim().split_at(text.trim().find(char::is_alphabetic).unwrap_or(text.trim().len()));

@@ -1,8 +1,8 @@
 //! Limits on tenants, and on callers without a credential.
 
 use bytes::Bytes;
+use cellgate_model::Rpc;
 use cellgate_net::grpc::{frame, prefixed};
-use cellgate_proto::Rpc;
 use tokio::{io::AsyncWriteExt, net::TcpStream, task::JoinSet};
 use tonic::Code;
 

@@ -6,10 +6,8 @@ mod external;
 mod faults;
 mod standby;
 
-use cellgate_proto::{
-    token,
-    v1::{PeerRequest, peer_service_client::PeerServiceClient},
-};
+use cellgate_model::token;
+use cellgate_proto::v1::{PeerRequest, peer_service_client::PeerServiceClient};
 use rustix::process::Signal;
 use serde_json::json;
 

@@ -5,11 +5,11 @@ mod rotation;
 
 use std::io::Write;
 
+use cellgate_model::{Rights, Rpc, time};
 use cellgate_proto::{
-    DigestFunction, Rights, Rpc,
+    DigestFunction,
     google::bytestream::{QueryWriteStatusRequest, ReadRequest, WriteRequest},
     reapi::GetCapabilitiesRequest,
-    time,
 };
 use prost::Message;
 use serde_json::{Value, json};

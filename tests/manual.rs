@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path, process::Command};
 
-use cellgate_proto::LIMITS;
+use cellgate_model::LIMITS;
 
 use crate::support::*;
 

@@ -107,7 +107,7 @@ async fn a_broken_upload_resumes_where_it_stands() {
         let encoded = |part: &[u8]| if zstd { pack(part) } else { part.to_vec() };
         let (response, mut sending) = raw::open(
             &raw::connect(&cluster.address("router")).await,
-            cellgate_proto::Rpc::Write,
+            cellgate_model::Rpc::Write,
             &[("authorization", &format!("Bearer {}", client.key))],
         )
         .await

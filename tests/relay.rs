@@ -1,8 +1,8 @@
 //! How the router carries streams.
 
+use cellgate_model::Rpc;
 use cellgate_net::grpc::frame;
 use cellgate_proto::{
-    Rpc,
     google::bytestream::{QueryWriteStatusRequest, ReadRequest},
     reapi::FindMissingBlobsRequest,
 };

@@ -1,10 +1,10 @@
 //! Who gets which answer.
 
-use cellgate_proto::{
+use cellgate_model::{
     Rpc,
-    reapi::GetActionResultRequest,
     token::{self, Claims},
 };
+use cellgate_proto::reapi::GetActionResultRequest;
 use prost::Message;
 use serde_json::json;
 use tonic::Code;

@@ -10,6 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use cellgate_model::Rpc;
 use cellgate_net::{
     Body,
     grpc::{self, Messages},
@@ -17,7 +18,7 @@ use cellgate_net::{
     shutdown::Shutdown,
 };
 use cellgate_proto::{
-    Refusal, Rpc,
+    Refusal,
     google::bytestream::{ReadRequest, WriteResponse},
     reapi::GetActionResultRequest,
     wire,

@@ -10,11 +10,9 @@ use std::{
 
 use anyhow::{Context, ensure};
 use cellgate_load::{Client, Endpoint};
+use cellgate_model::Rights;
 use cellgate_net::{Dialer, cluster::TopologyClient, tls::Identity};
-use cellgate_proto::{
-    Rights,
-    v1::{Address, CreateKeyRequest, Credentials, Empty, admin_service_client::AdminServiceClient},
-};
+use cellgate_proto::v1::{Address, CreateKeyRequest, Credentials, Empty, admin_service_client::AdminServiceClient};
 use cellgate_topology::{
     folder::ClusterFolder,
     pki::{self, Ca},

@@ -3,17 +3,18 @@
 use std::time::Duration;
 
 use cellgate_load::{for_each, on_own_thread};
+use cellgate_model::{CellId, time};
 use cellgate_net::{
-    SOFTWARE,
     cluster::{REPORT_EVERY, TopologyClient},
     random,
     shutdown::Shutdown,
     tls::Identity,
 };
 use cellgate_proto::{
-    CellId, GIB, time,
+    GIB,
     v1::{CellReport, RegisterRequest, Version, WatchRequest, cluster_service_client::ClusterServiceClient},
 };
+use cellgate_telemetry::SOFTWARE;
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::DropGuard;
 

@@ -13,8 +13,9 @@ mod plan;
 mod push;
 mod record;
 
+use cellgate_model::Rpc;
 use cellgate_net::grpc::Messages;
-use cellgate_proto::{Refusal, Rpc};
+use cellgate_proto::Refusal;
 use cellgate_store::Key;
 
 pub use self::{index::publish, record::Record};

@@ -7,8 +7,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_net::{Body, audit, grpc, trace};
-use cellgate_proto::{Hash, Outcome, Refusal, Rpc, access, reapi::ToolDetails, time, token};
+use cellgate_model::{Outcome, Rpc, access, time, token};
+use cellgate_net::{Body, grpc};
+use cellgate_proto::{Hash, Refusal, reapi::ToolDetails, request_metadata};
+use cellgate_telemetry::{CallName, CallRecord, Instance, trace};
 use futures_util::{Stream, StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response};
 use http_body::Frame;
@@ -63,7 +65,7 @@ impl Call {
             end: Err(Refusal::cancelled("the call was cancelled")),
             started: (Instant::now(), time::now()),
             span: trace::Span::begin(headers),
-            metadata: grpc::header(headers, grpc::REQUEST_METADATA).cloned(),
+            metadata: grpc::header(headers, request_metadata::HEADER).cloned(),
             peer: session
                 .key_id
                 .is_none()
@@ -85,7 +87,7 @@ impl Call {
 
     /// The build target, if the client says.
     pub fn target(&self) -> String {
-        let target = self.metadata.as_ref().and_then(grpc::request_metadata).map(|metadata| metadata.target_id);
+        let target = self.metadata.as_ref().and_then(request_metadata::decode).map(|metadata| metadata.target_id);
         let mut target = target.unwrap_or_default();
         target.truncate(target.floor_char_boundary(512));
         target
@@ -93,7 +95,7 @@ impl Call {
 
     /// The client's name and version, if it says.
     pub fn tool(&self) -> Option<ToolDetails> {
-        self.metadata.as_ref().and_then(grpc::request_metadata)?.tool_details
+        self.metadata.as_ref().and_then(request_metadata::decode)?.tool_details
     }
 
     /// A refusal as the client should see it.
@@ -148,9 +150,7 @@ impl Drop for Call {
         let (session, state, rpc) = (&self.session, &self.session.state, self.rpc);
         let refusal = std::mem::replace(&mut self.end, Ok(())).err();
         let outcome = refusal.as_ref().map_or(self.entries_outcome, |refusal| refusal.code.into());
-        state.counters.count(rpc, outcome);
         state.calls.fetch_add(1, Relaxed);
-        session.cell.durations.record(rpc, self.started.0.elapsed());
         if refusal.is_none() && self.bytes > 0 {
             if rpc.is_write() { &state.written_bytes } else { &state.read_bytes }.increment(self.bytes);
         }
@@ -158,27 +158,27 @@ impl Drop for Call {
             state.hits.fetch_add((outcome == Outcome::Ok).into(), Relaxed);
             state.misses.fetch_add((outcome == Outcome::NotFound).into(), Relaxed);
         }
-        if let Some(span) = &self.span {
-            let (tenant, reason) = (session.tenant().as_str(), refusal.as_ref().map(|refusal| &*refusal.message));
-            span.end(trace::Ending { name: rpc.name(), tenant, outcome, bytes: self.bytes, reason });
-        }
         let account = session.token.account();
         if session.tenant().is_default() {
             state.count_caller(self.peer.map_or_else(|| account.to_string(), |peer| format!("{account} at {peer}")));
         }
-        session.cell.audit.record(audit::Record {
-            at: self.started.1,
-            rpc: rpc.name(),
-            instance: audit::Instance::Tenant(session.tenant().clone()),
-            client: account.clone(),
-            key_id: session.key_id.clone(),
-            digests: std::mem::take(&mut self.digests),
-            bytes: self.bytes,
-            outcome,
-            reason: refusal.filter(|_| outcome != Outcome::NotFound).map(|refusal| refusal.message),
+        let mut record = CallRecord {
+            name: CallName::Rpc(rpc),
+            instance: Instance::Tenant(session.tenant()),
+            account: Some(account),
+            key_id: session.key_id.as_ref(),
             peer: self.peer,
+            duration: self.started.0.elapsed(),
+            outcome,
+            reason: refusal.map(|refusal| refusal.message),
+            bytes: self.bytes,
+            digests: std::mem::take(&mut self.digests),
             metadata: self.metadata.take(),
             extra: std::mem::take(&mut self.extra),
-        });
+        };
+        session.cell.recorder.measure(&record, &state.counters, self.span.as_deref());
+        // A miss needs no reason, and misses are many.
+        record.reason.take_if(|_| outcome == Outcome::NotFound);
+        session.cell.recorder.audit(record);
     }
 }

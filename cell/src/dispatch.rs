@@ -2,15 +2,17 @@
 
 use std::{cell::RefCell, rc::Rc, sync::Arc};
 
-use cellgate_net::{
-    Body, audit, grpc, reply,
-    server::{Connection, Handler, Incoming},
-};
-use cellgate_proto::{
-    AccountName, Refusal, Role, Rpc,
+use cellgate_model::{
+    Role, Rpc,
     http_route::{AUTH_PATH, HttpRoute},
     time, token,
 };
+use cellgate_net::{
+    Body, grpc, reply,
+    server::{Connection, Handler, Incoming},
+};
+use cellgate_proto::Refusal;
+use cellgate_telemetry::{CallName, CallRecord, Instance};
 use foldhash::HashMap;
 use http::{HeaderMap, HeaderValue, Request, Response};
 
@@ -35,19 +37,11 @@ impl Handler for Dispatch {
         let is_grpc = grpc::is_grpc(request.headers());
         let rpc = Rpc::from_grpc_path(request.uri().path());
         self.serve(request, rpc, &connection).await.unwrap_or_else(|refusal| {
-            self.cell.audit.record(audit::Record {
-                at: time::now(),
-                rpc: rpc.map_or("Unknown", Rpc::name),
-                instance: audit::Instance::Unresolved(String::new()),
-                client: AccountName::anonymous(),
-                key_id: None,
-                digests: Vec::new(),
-                bytes: 0,
-                outcome: refusal.code.into(),
+            let name = rpc.map_or(CallName::UNKNOWN, CallName::Rpc);
+            self.cell.recorder.audit(CallRecord {
                 reason: Some(refusal.message.clone()),
                 peer: Some(connection.peer.ip()),
-                metadata: None,
-                extra: Vec::new(),
+                ..CallRecord::new(name, Instance::Unnamed, refusal.code.into())
             });
             reply::refusal(&refusal, is_grpc)
         })

@@ -18,15 +18,16 @@ use std::{
 };
 
 use cellgate_exec::{Task, platform};
+use cellgate_model::{Outcome, Rpc, TenantName, time};
 use cellgate_net::grpc::Messages;
 use cellgate_proto::{
-    Digest, DigestFunction, Outcome, Refusal, Rpc, TenantName,
+    Digest, DigestFunction, Refusal,
     google::{
         longrunning::{CancelOperationRequest, GetOperationRequest},
         protobuf::Empty,
     },
     reapi::{Action, ActionResult, Command, ExecuteRequest, ExecuteResponse, WaitExecutionRequest},
-    resource, time,
+    resource,
 };
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -104,7 +105,7 @@ fn find(call: &mut Call, name: &str) -> Result<Arc<Operation>, Refusal> {
     let (instance, rest) = resource::split_instance(name)?;
     call.session.check_instance(instance)?;
     let operation = call.session.cell.execution.operations.find(&format!("{}/{rest}", call.session.tenant()));
-    let operation = operation.ok_or_else(cellgate_proto::access::no_such_operation)?;
+    let operation = operation.ok_or_else(cellgate_model::access::no_such_operation)?;
     call.digests.push(operation.action.hash);
     call.extra.push(("operation", operation.name.clone()));
     Ok(operation)

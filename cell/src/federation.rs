@@ -15,7 +15,8 @@ mod standby;
 
 use std::collections::BTreeMap;
 
-use cellgate_proto::{CellId, TenantName, v1};
+use cellgate_model::{CellId, TenantName};
+use cellgate_proto::v1;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;

@@ -26,18 +26,21 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use cellgate_model::{CellId, Role};
 use cellgate_net::{
-    audit::{self, Audit},
     cluster::{Snapshots, TopologyClient, Watch},
-    metrics::CallDurations,
     ops::Observed,
     random,
     server::{self, Server},
     shutdown::Shutdown,
     tls::Identity,
 };
-use cellgate_proto::{CellId, Role, v1};
+use cellgate_proto::v1;
 use cellgate_store::{Folder, Store};
+use cellgate_telemetry::{
+    Recorder,
+    audit::{self, Audit},
+};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use self::{
@@ -63,7 +66,7 @@ pub(crate) struct Cell {
     identity: Identity,
     snapshots: Snapshots,
     store: Store,
-    audit: Audit,
+    recorder: Recorder,
     ids: Arc<Ids>,
     tenants: tenants::Tenants,
     federation: Federation,
@@ -71,7 +74,6 @@ pub(crate) struct Cell {
     execution: execution::State,
     parked: protocols::Parked,
     outputs: outputs::Known,
-    durations: CallDurations,
     probe: probe::Probe,
     /// Cancelled when the cell begins to drain. Streams that would never end by themselves end then.
     stopping: Shutdown,
@@ -130,7 +132,7 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
 
     let closing = cell.clone();
     spawn_blocking(move || {
-        closing.audit.close();
+        closing.recorder.close();
         closing.ids.close();
         closing.store.close();
     })
@@ -159,12 +161,13 @@ async fn start(options: Options) -> anyhow::Result<(Arc<Cell>, Membership, v1::C
     let store = open_store(folder, record.object_store.as_ref()).await?;
     let for_audit = ids.clone();
     let destination = options.audit.unwrap_or_else(|| audit::Destination::File(data_dir.join(audit::FILE_NAME)));
+    let audit = Audit::open(&destination, Box::new(move || for_audit.next()))?;
     let cell = Cell {
         id: *id,
         identity,
         snapshots,
         store,
-        audit: Audit::open(&destination, Box::new(move || for_audit.next()))?,
+        recorder: Recorder::new(audit, "cellgate_cell_call_duration_seconds"),
         ids,
         tenants: Default::default(),
         federation: Federation::default(),
@@ -172,7 +175,6 @@ async fn start(options: Options) -> anyhow::Result<(Arc<Cell>, Membership, v1::C
         execution: execution::State::new(data_dir, options.identity),
         parked: Default::default(),
         outputs: Default::default(),
-        durations: CallDurations::new("cellgate_cell_call_duration_seconds"),
         probe: Default::default(),
         stopping: Shutdown::new(),
         runtime: tokio::runtime::Handle::current(),

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::bail;
 use cellgate_net::{
-    SOFTWARE,
     cluster::{REPORT_EVERY, TopologyClient, Watch},
     random,
 };
@@ -16,6 +15,7 @@ use cellgate_proto::v1::{
     sequence_service_client::SequenceServiceClient,
 };
 use cellgate_store::Folder;
+use cellgate_telemetry::SOFTWARE;
 use tonic::{Code, Status};
 
 pub use self::{ids::Ids, usage::publish_usage};
@@ -38,7 +38,7 @@ impl Membership {
             cell: folder.cell(),
             process: random::id(),
             data_folder: folder.id().into(),
-            started_at: cellgate_proto::time::now(),
+            started_at: cellgate_model::time::now(),
         };
         let membership = Self { topology, watch, registration };
         let began = Instant::now();

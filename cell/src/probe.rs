@@ -6,7 +6,8 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_proto::{DigestFunction, Refusal, TenantName, v1::Tenant};
+use cellgate_model::TenantName;
+use cellgate_proto::{DigestFunction, Refusal, v1::Tenant};
 use cellgate_store::{Key, Kind, Origin, Touch};
 use parking_lot::Mutex;
 use tonic::Code;

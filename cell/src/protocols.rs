@@ -6,11 +6,12 @@ mod cas;
 mod http;
 
 use ::http::Request;
+use cellgate_model::Rpc;
 use cellgate_net::{
     grpc::{self, Messages},
     server::Incoming,
 };
-use cellgate_proto::{Refusal, Rpc};
+use cellgate_proto::Refusal;
 
 pub use self::bytestream::{Parked, expire_parked};
 use crate::call::{Call, Reply};

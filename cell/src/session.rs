@@ -2,13 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use cellgate_net::cluster::Snapshot;
-use cellgate_proto::{
-    Refusal, Rights, TenantName, access,
+use cellgate_model::{
+    Rights, TenantName, access,
     time::{self, Millis},
     token::{Claims, Verified},
-    v1::Tenant,
 };
+use cellgate_net::cluster::Snapshot;
+use cellgate_proto::{Refusal, v1::Tenant};
 use cellgate_store::TenantStore;
 
 use crate::{Cell, federation::ReadThrough, tenants::TenantState};

@@ -8,8 +8,8 @@ use std::{
     },
 };
 
-use cellgate_net::metrics::CallCounters;
-use cellgate_proto::{CellId, TenantName};
+use cellgate_model::{CellId, TenantName};
+use cellgate_telemetry::metrics::CallCounters;
 use foldhash::HashMap;
 use metrics::{Counter, Label};
 use parking_lot::Mutex;

@@ -7,7 +7,7 @@ use std::{
     path::Path,
 };
 
-use cellgate_proto::CellId;
+use cellgate_model::CellId;
 pub use toml_edit::Value;
 use toml_edit::{ArrayOfTables, DocumentMut, Item, Table};
 

@@ -17,7 +17,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use cellgate_proto::{CellId, MIB, v1};
+use cellgate_model::CellId;
+use cellgate_proto::{MIB, v1};
 
 pub use self::{
     problem::{Position, Problems},

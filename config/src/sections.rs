@@ -8,7 +8,8 @@ mod tenants;
 
 use std::path::Path;
 
-use cellgate_proto::{LIMITS, v1};
+use cellgate_model::LIMITS;
+use cellgate_proto::v1;
 use toml::de::DeTable;
 
 use crate::{

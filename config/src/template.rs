@@ -1,6 +1,6 @@
 //! The config.toml files that `init` and `dev` start from.
 
-use cellgate_proto::time::{self, DAY, Millis};
+use cellgate_model::time::{self, DAY, Millis};
 
 /// The tenant that both files begin with.
 pub const FIRST_TENANT: &str = "spoke-dev";

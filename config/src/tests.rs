@@ -1,6 +1,7 @@
 use std::{fs, path::Path};
 
-use cellgate_proto::{GIB, time::DAY};
+use cellgate_model::time::DAY;
+use cellgate_proto::GIB;
 use proptest::prelude::*;
 
 use super::*;

@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeMap, fmt::Display, net::Ipv6Addr, ops::RangeInclusive, str::FromStr};
 
-use cellgate_proto::{
+use cellgate_model::{
     CellId, Rights,
     time::{self, Millis},
-    v1::Address,
 };
+use cellgate_proto::v1::Address;
 use toml::de::DeValue;
 use url::Url;
 

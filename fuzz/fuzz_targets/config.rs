@@ -2,7 +2,7 @@
 #![no_main]
 
 use cellgate_config::Config;
-use cellgate_proto::TenantName;
+use cellgate_model::{TenantName};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     match Config::parse("config.toml".as_ref(), data) {

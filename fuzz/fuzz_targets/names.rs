@@ -1,11 +1,8 @@
 //! Resource names and HTTP paths: the router and the cell must find the same instance in each.
 #![no_main]
 
-use cellgate_proto::{
-    AccountName,
-    http_route::HttpRoute,
-    resource::{ResourceName, split_instance},
-};
+use cellgate_model::{AccountName, http_route::HttpRoute};
+use cellgate_proto::{resource::{ResourceName, split_instance}};
 use http::Method;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {

@@ -1,7 +1,7 @@
 //! A cell token holds as it was signed and in no other form, and passing a call on never widens it.
 #![no_main]
 
-use cellgate_proto::token::{Claims, Secret, Verified};
+use cellgate_model::{token::{Claims, Secret, Verified}};
 use prost::Message;
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {

@@ -4,9 +4,10 @@ use std::{cell::Cell, rc::Rc};
 
 use anyhow::{Context, ensure};
 use bytes::Bytes;
+use cellgate_model::Rpc;
 use cellgate_net::grpc;
 use cellgate_proto::{
-    Refusal, Rpc,
+    Refusal,
     google::{
         bytestream::{ReadRequest, WriteResponse},
         rpc::Status,

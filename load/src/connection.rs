@@ -4,8 +4,9 @@ use std::{cell::RefCell, future::poll_fn, rc::Rc};
 
 use anyhow::{Context, ensure};
 use bytes::{Buf, Bytes, BytesMut};
+use cellgate_model::Rpc;
 use cellgate_net::{Coalesced, Dialer};
-use cellgate_proto::{Refusal, Rpc, scan::PREFIX_BYTES};
+use cellgate_proto::{Refusal, scan::PREFIX_BYTES};
 use h2::{
     RecvStream, SendStream,
     client::{ResponseFuture, SendRequest},

@@ -3,10 +3,8 @@
 use std::{io, sync::Arc, time::Duration};
 
 use anyhow::Context;
-use cellgate_proto::{
-    Role,
-    v1::{Address, Credentials},
-};
+use cellgate_model::Role;
+use cellgate_proto::v1::{Address, Credentials};
 use hyper_util::rt::TokioIo;
 use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::net::TcpStream;

@@ -5,7 +5,7 @@ mod messages;
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
-use cellgate_proto::{Refusal, reapi::RequestMetadata, scan::PREFIX_BYTES};
+use cellgate_proto::{Refusal, scan::PREFIX_BYTES};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
 use prost::Message;
 use tonic::Code;
@@ -15,7 +15,6 @@ use crate::Body;
 
 const STATUS: HeaderName = HeaderName::from_static("grpc-status");
 pub const TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
-pub const REQUEST_METADATA: HeaderName = HeaderName::from_static("build.bazel.remote.execution.v2.requestmetadata-bin");
 const ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
 const ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 
@@ -55,13 +54,6 @@ pub fn timeout(headers: &HeaderMap) -> Option<Duration> {
 /// The status in trailers, or in the headers of an answer that has nothing else.
 pub fn code(headers: &HeaderMap) -> Option<Code> {
     header(headers, STATUS).map(|value| Code::from_bytes(value.as_bytes()))
-}
-
-/// Decodes the header in which Bazel names its tool, invocation and target.
-pub fn request_metadata(value: &HeaderValue) -> Option<RequestMetadata> {
-    use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
-    let bytes = STANDARD_NO_PAD.decode(value.to_str().ok()?.trim_end_matches('=')).ok()?;
-    RequestMetadata::decode(bytes.as_slice()).ok()
 }
 
 /// A buffer that holds the prefix of a message of `length` bytes, with room for `room` of them.

@@ -1,13 +1,12 @@
-//! What every cellgate process needs: listeners, TLS, the topology watch, audit, metrics and shutdown.
+//! What every cellgate process needs: listeners, TLS, the topology watch, backoff and shutdown.
 
-pub mod audit;
+pub mod backoff;
 mod body;
 pub mod cluster;
 mod coalesce;
 mod dial;
 pub mod files;
 pub mod grpc;
-pub mod metrics;
 pub mod ops;
 mod outgoing;
 pub mod random;
@@ -16,7 +15,6 @@ pub mod reply;
 pub mod server;
 pub mod shutdown;
 pub mod tls;
-pub mod trace;
 
 pub use self::{
     body::{Body, BoxError},
@@ -30,9 +28,6 @@ use base64::{
     engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD},
 };
 
-/// The version of this build.
-pub const SOFTWARE: &str = env!("CARGO_PKG_VERSION");
-
 /// The secret in an `authorization` header: a Bearer token, or the password of Basic.
 pub fn secret_in(header: &http::HeaderValue) -> Option<String> {
     let (scheme, rest) = header.to_str().ok()?.trim().split_once(' ')?;
@@ -44,17 +39,6 @@ pub fn secret_in(header: &http::HeaderValue) -> Option<String> {
     let pair =
         String::from_utf8(STANDARD_NO_PAD.decode(encoded).or_else(|_| URL_SAFE_NO_PAD.decode(encoded)).ok()?).ok()?;
     pair.rsplit_once(':').map(|(_, password)| password.into())
-}
-
-/// An error and its causes on one line, without the repeats that wrappers add.
-pub fn explain(error: &(dyn std::error::Error + 'static)) -> String {
-    let mut text = error.to_string();
-    for cause in std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string) {
-        if !text.contains(&cause) {
-            text = format!("{text}: {cause}");
-        }
-    }
-    text
 }
 
 #[cfg(test)]

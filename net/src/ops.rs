@@ -30,9 +30,11 @@ impl Handler for Ops {
                 Ok(()) => reply::text(StatusCode::OK, "ready\n"),
                 Err(reason) => reply::text(StatusCode::SERVICE_UNAVAILABLE, reason + "\n"),
             },
-            "/metrics" => {
-                reply::typed(StatusCode::OK, "text/plain; version=0.0.4", Body::whole(crate::metrics::render()))
-            }
+            "/metrics" => reply::typed(
+                StatusCode::OK,
+                "text/plain; version=0.0.4",
+                Body::whole(cellgate_telemetry::metrics::render()),
+            ),
             _ => self.0.page(&request, connection.peer).unwrap_or_else(|| {
                 reply::text(StatusCode::NOT_FOUND, "this port has /healthz, /readyz and /metrics\n")
             }),

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use arc_swap::ArcSwap;
-use cellgate_proto::{Role, v1::Credentials};
+use cellgate_model::Role;
+use cellgate_proto::v1::Credentials;
 use rustls::{
     CipherSuite, ClientConfig, ConfigBuilder, RootCertStore, ServerConfig, SignatureScheme, SupportedCipherSuite,
     client::{ResolvesClientCert, WantsClientCert},

@@ -2,10 +2,8 @@
 
 pub mod access;
 mod bounded;
-pub mod capabilities;
 pub mod catalog;
 mod digest;
-pub mod http_route;
 pub mod key;
 mod limits;
 mod names;
@@ -13,14 +11,13 @@ pub mod pattern;
 mod pools;
 mod records;
 mod refusal;
+pub mod request_metadata;
 pub mod resource;
 mod rights;
 mod rpc;
 pub mod scan;
 pub mod sequence;
-pub mod status;
 pub mod time;
-pub mod token;
 pub mod wire;
 
 pub use bazel_remote_apis::{

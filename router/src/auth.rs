@@ -6,12 +6,12 @@ pub mod session;
 
 use std::{cell::RefCell, rc::Rc, sync::Arc};
 
-use cellgate_net::{cluster::Snapshot, grpc, secret_in, tls::Certificate};
-use cellgate_proto::{
-    AccountName, Refusal, Rights, key,
+use cellgate_model::{
+    AccountName, Rights, key,
     time::{self, Millis},
-    v1::Key,
 };
+use cellgate_net::{cluster::Snapshot, grpc, secret_in, tls::Certificate};
+use cellgate_proto::{Refusal, v1::Key};
 use foldhash::HashMap;
 use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
 

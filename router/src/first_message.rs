@@ -3,8 +3,9 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::BytesMut;
+use cellgate_model::{NameField, Rpc};
 use cellgate_net::grpc;
-use cellgate_proto::{MIB, NameField, Refusal, Rpc, resource, scan::Scanner, v1::Limits};
+use cellgate_proto::{MIB, Refusal, resource, scan::Scanner, v1::Limits};
 use http::request::Parts;
 
 use crate::relay::Upload;

@@ -14,12 +14,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_net::{audit, cluster::Snapshot, grpc, trace};
-use cellgate_proto::{
-    AccountName, Outcome, Refusal, Rpc, TenantName, access,
+use cellgate_model::{
+    Outcome, Rpc, TenantName, access,
     time::{self, Millis},
-    v1::TenantState as State,
 };
+use cellgate_net::{cluster::Snapshot, grpc};
+use cellgate_proto::{Refusal, v1::TenantState as State};
+use cellgate_telemetry::{CallName, CallRecord, Instance, trace};
 use http::{HeaderValue, request::Parts};
 use slab::Slab;
 use tonic::Code;
@@ -44,7 +45,7 @@ enum Subject {
     #[default]
     Unknown,
     Refused {
-        instance: audit::Instance,
+        instance: Result<TenantName, String>,
         state: Arc<TenantState>,
         credential: Option<Rc<Credential>>,
     },
@@ -62,7 +63,7 @@ impl Subject {
 
     fn tenant(&self) -> Option<&TenantName> {
         match self {
-            Self::Refused { instance: audit::Instance::Tenant(tenant), .. } => Some(tenant),
+            Self::Refused { instance: Ok(tenant), .. } => Some(tenant),
             Self::Routed(route) => Some(&route.tenant),
             _ => None,
         }
@@ -102,7 +103,7 @@ impl Flight {
             slot: worker.flights.0.borrow_mut().insert(flight.clone()),
             started: Instant::now(),
             peer: client.peer.ip(),
-            metadata: grpc::header(&head.headers, grpc::REQUEST_METADATA).cloned(),
+            metadata: grpc::header(&head.headers, cellgate_proto::request_metadata::HEADER).cloned(),
             rpc: rpc.into(),
             name: "Unknown".into(),
             deadline: grpc::timeout(&head.headers).into(),
@@ -137,7 +138,7 @@ impl Flight {
     }
 
     pub fn set_unresolved(&self, instance: &str, credential: Option<&Rc<Credential>>) {
-        let instance = audit::Instance::Unresolved(instance[..instance.floor_char_boundary(256)].into());
+        let instance = Err(instance[..instance.floor_char_boundary(256)].into());
         self.subject.replace(Subject::Refused {
             instance,
             state: TenantState::unknown(),
@@ -146,7 +147,7 @@ impl Flight {
     }
 
     pub fn set_tenant(&self, tenant: &TenantName, state: &Arc<TenantState>, credential: Option<&Rc<Credential>>) {
-        let instance = audit::Instance::Tenant(tenant.clone());
+        let instance = Ok(tenant.clone());
         self.subject.replace(Subject::Refused { instance, state: state.clone(), credential: credential.cloned() });
     }
 
@@ -269,57 +270,38 @@ impl Flights {
 
 impl Drop for Flight {
     fn drop(&mut self) {
-        let router = &self.worker.router;
+        let recorder = &self.worker.router.recorder;
         self.worker.flights.0.borrow_mut().remove(self.slot);
-        let (refusal, outcome) = (self.refusal.take(), self.outcome.get());
-        let name = self.rpc().map_or(self.name.get(), Rpc::name);
-        if let Some(span) = &self.span {
-            let (subject, reason) = (self.subject.borrow(), refusal.as_ref().map(|refusal| &*refusal.message));
-            let tenant = subject.tenant().map_or("", TenantName::as_str);
-            span.end(trace::Ending { name, tenant, outcome, bytes: self.bytes.get(), reason });
-        }
-        let count = |state: &TenantState| {
-            if let Some(rpc) = self.rpc() {
-                state.counters.count(rpc, outcome);
-                router.durations.record(rpc, self.started.elapsed());
-            }
-            if refusal
-                .as_ref()
-                .is_some_and(|refusal| outcome == Outcome::Denied || refusal.code == Code::ResourceExhausted)
-            {
-                state.refusals.fetch_add(1, Relaxed);
-            }
-        };
-        let (instance, credential) = match self.subject.take() {
+        let (refusal, outcome, subject) = (self.refusal.take(), self.outcome.get(), self.subject.take());
+        let unknown;
+        let (instance, state) = match &subject {
             Subject::Unknown => {
-                count(&TenantState::unknown());
-                (audit::Instance::Unresolved(String::new()), None)
+                unknown = TenantState::unknown();
+                (Instance::Unnamed, &unknown)
             }
-            Subject::Refused { instance, state, credential } => {
-                count(&state);
-                (instance, credential)
-            }
-            Subject::Routed(route) => {
-                count(&route.state);
-                if refusal.is_none() && !self.is_audited_here.get() {
-                    return;
-                }
-                (audit::Instance::Tenant(route.tenant.clone()), Some(route.credential.clone()))
-            }
+            Subject::Refused { instance: Ok(tenant), state, .. } => (Instance::Tenant(tenant), state),
+            Subject::Refused { instance: Err(name), state, .. } => (Instance::Unresolved(name), state),
+            Subject::Routed(route) => (Instance::Tenant(&route.tenant), &route.state),
         };
-        router.audit.record(audit::Record {
-            at: time::now().saturating_sub(self.started.elapsed().as_millis() as Millis),
-            rpc: name,
-            instance,
-            client: credential.as_ref().map_or_else(AccountName::anonymous, |credential| credential.account.clone()),
-            key_id: credential.and_then(|credential| credential.key_id.clone()),
-            digests: Vec::new(),
-            bytes: self.bytes.get(),
-            outcome,
-            reason: refusal.map(|refusal| refusal.message),
+        if refusal.as_ref().is_some_and(|refusal| outcome == Outcome::Denied || refusal.code == Code::ResourceExhausted)
+        {
+            state.refusals.fetch_add(1, Relaxed);
+        }
+        let is_audited_here = refusal.is_some() || self.is_audited_here.get() || !matches!(subject, Subject::Routed(_));
+        let name = self.rpc().map_or(CallName::Other(self.name.get()), CallName::Rpc);
+        let record = CallRecord {
+            account: subject.credential().map(|credential| &credential.account),
+            key_id: subject.credential().and_then(|credential| credential.key_id.as_ref()),
             peer: Some(self.peer),
+            duration: self.started.elapsed(),
+            reason: refusal.map(|refusal| refusal.message),
+            bytes: self.bytes.get(),
             metadata: self.metadata.take(),
-            extra: Vec::new(),
-        });
+            ..CallRecord::new(name, instance, outcome)
+        };
+        recorder.measure(&record, &state.counters, self.span.as_deref());
+        if is_audited_here {
+            recorder.audit(record);
+        }
     }
 }

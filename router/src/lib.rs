@@ -20,17 +20,20 @@ use std::{
 };
 
 use anyhow::ensure;
+use cellgate_model::Role;
 use cellgate_net::{
-    audit::{self, Audit},
     cluster::{Snapshots, TopologyClient, Watch},
     files,
-    metrics::CallDurations,
     ops::Observed,
     server::Server,
     shutdown::Shutdown,
     tls::{Identity, PublicTls},
 };
-use cellgate_proto::{Role, v1};
+use cellgate_proto::v1;
+use cellgate_telemetry::{
+    Recorder,
+    audit::{self, Audit},
+};
 use tokio::task::JoinSet;
 
 pub struct Options {
@@ -51,14 +54,13 @@ pub(crate) struct Router {
     topology: TopologyClient,
     snapshots: Snapshots,
     region: Option<String>,
-    audit: Audit,
+    recorder: Recorder,
     issuers: auth::Issuers,
     gates: admission::Gates,
     tenants: tenants::Tenants,
     sightings: report::Sightings,
     held: first_message::Held,
     external_capabilities: routes::ExternalCapabilities,
-    durations: CallDurations,
     stopping: Shutdown,
     /// For work that no one thread owns.
     runtime: tokio::runtime::Handle,
@@ -99,14 +101,13 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
         topology,
         snapshots: watch.snapshots.clone(),
         region: options.region,
-        audit,
+        recorder: Recorder::new(audit, "cellgate_router_call_duration_seconds"),
         issuers: auth::Issuers::load(&options.state_dir),
         gates: admission::Gates::new(&watch.snapshots.load().limits),
         tenants: Default::default(),
         sightings: Default::default(),
         held: Default::default(),
         external_capabilities: Default::default(),
-        durations: CallDurations::new("cellgate_router_call_duration_seconds"),
         stopping: shutdown.clone(),
         runtime: tokio::runtime::Handle::current(),
     });
@@ -129,7 +130,7 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
 
     let for_threads = router.clone();
     let outcome = server.serve(move || worker::Worker::start(&for_threads), shutdown).await;
-    tokio::task::spawn_blocking(move || router.audit.close()).await?;
+    tokio::task::spawn_blocking(move || router.recorder.close()).await?;
     outcome
 }
 

@@ -14,8 +14,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_net::{Body, grpc, trace};
-use cellgate_proto::{CellId, Refusal, Rpc, token, v1::Health};
+use cellgate_model::{CellId, Rpc, token};
+use cellgate_net::{Body, grpc};
+use cellgate_proto::{Refusal, v1::Health};
+use cellgate_telemetry::trace;
 use http::{
     HeaderName, HeaderValue, Request, Response, StatusCode,
     header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE, TE},
@@ -80,7 +82,7 @@ fn is_passed_on(name: &HeaderName, rpc: Rpc, target: &Target) -> bool {
     }
     // The router keeps the deadline itself. Its changing value would only push useful headers out of the table.
     *name == CONTENT_TYPE
-        || *name == grpc::REQUEST_METADATA
+        || *name == cellgate_proto::request_metadata::HEADER
         || *name == trace::PARENT
         || name == "grpc-encoding"
         || (target.cell.external.is_some() && *name == grpc::TIMEOUT)

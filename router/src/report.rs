@@ -10,11 +10,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_net::{SOFTWARE, cluster::REPORT_EVERY, random};
-use cellgate_proto::{
-    CellId,
-    v1::{CellCalls, RouterReport, Version, cluster_service_client::ClusterServiceClient},
-};
+use cellgate_model::CellId;
+use cellgate_net::{cluster::REPORT_EVERY, random};
+use cellgate_proto::v1::{CellCalls, RouterReport, Version, cluster_service_client::ClusterServiceClient};
+use cellgate_telemetry::SOFTWARE;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 use tokio::sync::watch;

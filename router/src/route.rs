@@ -2,10 +2,13 @@
 
 use std::{rc::Rc, sync::Arc};
 
-use cellgate_proto::{
-    CellId, Refusal, Rights, Rpc, TenantName, access,
+use cellgate_model::{
+    CellId, Rights, Rpc, TenantName, access,
     time::{self, Millis},
     token::{self, Claims},
+};
+use cellgate_proto::{
+    Refusal,
     v1::{Cell, Tenant},
 };
 use http::HeaderValue;

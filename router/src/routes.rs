@@ -7,8 +7,9 @@ mod health;
 
 use std::rc::Rc;
 
+use cellgate_model::{Outcome, Rpc, http_route::AUTH_PATH};
 use cellgate_net::{Body, grpc, reply, server::Incoming};
-use cellgate_proto::{Outcome, Refusal, Rpc, http_route::AUTH_PATH};
+use cellgate_proto::Refusal;
 use http::{Response, StatusCode, request::Parts};
 
 pub use self::capabilities::{ExternalCapabilities, answer_uncovered, capabilities};

@@ -2,8 +2,10 @@
 
 use std::sync::{Arc, LazyLock, atomic::AtomicU64};
 
-use cellgate_net::{cluster::Snapshot, metrics::CallCounters};
-use cellgate_proto::{TenantName, v1::Tenant};
+use cellgate_model::TenantName;
+use cellgate_net::cluster::Snapshot;
+use cellgate_proto::v1::Tenant;
+use cellgate_telemetry::metrics::CallCounters;
 use foldhash::HashMap;
 use metrics::Label;
 use parking_lot::Mutex;

@@ -4,17 +4,18 @@ mod operation;
 
 use std::{cell::RefCell, rc::Rc, sync::Arc, time::Duration};
 
+use cellgate_model::{
+    Rpc,
+    http_route::{HttpRoute, TENANT_HEADER},
+    time,
+};
 use cellgate_net::{
     Body,
     cluster::Snapshot,
     grpc, reply,
     server::{Connection, HEADER_BYTES, Handler, Incoming},
 };
-use cellgate_proto::{
-    MIB, Refusal, Rpc,
-    http_route::{HttpRoute, TENANT_HEADER},
-    time,
-};
+use cellgate_proto::{MIB, Refusal};
 use http::{Request, Response, StatusCode, Version, header::CONTENT_LENGTH, request::Parts};
 
 use crate::{

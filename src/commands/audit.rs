@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::ensure;
-use cellgate_net::audit::FILE_NAME;
+use cellgate_telemetry::audit::FILE_NAME;
 
 use self::{
     log::Log,

@@ -3,7 +3,7 @@
 use std::{fmt, path::PathBuf};
 
 use anyhow::ensure;
-use cellgate_proto::InstanceName;
+use cellgate_model::InstanceName;
 
 use crate::{client::Endpoint, output};
 

@@ -3,8 +3,8 @@
 use std::{path::PathBuf, sync::Arc};
 
 use cellgate_cell::{Observer, Options};
+use cellgate_model::{CellId, Role};
 use cellgate_net::server::bind;
-use cellgate_proto::{CellId, Role};
 
 use crate::{
     cluster::Cluster,

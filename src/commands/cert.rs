@@ -1,10 +1,7 @@
 //! `cellgate cert`
 
-use cellgate_proto::{
-    Role,
-    time::Millis,
-    v1::{RevokeIdentityRequest, admin_service_client::AdminServiceClient},
-};
+use cellgate_model::{Role, time::Millis};
+use cellgate_proto::v1::{RevokeIdentityRequest, admin_service_client::AdminServiceClient};
 use cellgate_topology::pki::{self, Ca};
 
 use crate::{

@@ -1,11 +1,9 @@
 //! `cellgate claim`
 
-use cellgate_proto::{
-    CellId,
-    v1::{
-        CreateClaimRequest, DestroyClaimRequest, GetClaimRequest, GetOwnerRequest, Owner, Pair,
-        claim_service_client::ClaimServiceClient,
-    },
+use cellgate_model::CellId;
+use cellgate_proto::v1::{
+    CreateClaimRequest, DestroyClaimRequest, GetClaimRequest, GetOwnerRequest, Owner, Pair,
+    claim_service_client::ClaimServiceClient,
 };
 use serde_json::json;
 

@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use anyhow::{Context, bail};
-use cellgate_proto::{
+use cellgate_model::{
     http_route::{AUTH_PATH, TENANT_HEADER},
     time,
 };

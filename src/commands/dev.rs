@@ -5,11 +5,9 @@ use std::{net::TcpListener, sync::Arc, time::Duration};
 use anyhow::Context;
 use cellgate_config::{Config, edit::edit, template};
 use cellgate_exec::{Sandbox, Staging, platform};
+use cellgate_model::{CellId, Rights, Role, key};
 use cellgate_net::{Body, files, ops::Observed, server::bind, shutdown::Shutdown};
-use cellgate_proto::{
-    CellId, Rights, Role, key,
-    v1::{Address, CreateKeyRequest, Empty, admin_service_client::AdminServiceClient, pool::Kind},
-};
+use cellgate_proto::v1::{Address, CreateKeyRequest, Empty, admin_service_client::AdminServiceClient, pool::Kind};
 use cellgate_topology::{folder::ClusterFolder, pki::Ca};
 use tokio::task::JoinSet;
 

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
-use cellgate_net::{Dialer, explain, random};
+use cellgate_net::{Dialer, random};
 use cellgate_proto::{
     DigestFunction,
     reapi::{
@@ -13,6 +13,7 @@ use cellgate_proto::{
     },
     v1::Address,
 };
+use cellgate_telemetry::explain;
 use tonic::{Code, Status};
 
 use super::credential_helper::trade;
@@ -103,7 +104,7 @@ async fn reach(args: &Args) -> Result<(), Finding> {
         "TLS",
         format!(
             "the certificate holds until {}",
-            cellgate_proto::time::date(certificate.map_or(0, |own| own.expires_at))
+            cellgate_model::time::date(certificate.map_or(0, |own| own.expires_at))
         ),
     );
     Ok(())

@@ -2,7 +2,7 @@
 
 use anyhow::ensure;
 use cellgate_config::{Config, edit::edit};
-use cellgate_proto::CellId;
+use cellgate_model::CellId;
 
 use crate::{
     cluster::Cluster,

@@ -5,11 +5,11 @@ mod save;
 use std::path::PathBuf;
 
 use anyhow::{anyhow, bail, ensure};
+use cellgate_model::time::{Millis, SECOND};
 use cellgate_proto::{
     Digest, DigestFunction,
     asset::{FetchBlobRequest, FetchDirectoryRequest, Qualifier, fetch_client::FetchClient},
     google::protobuf::{Duration, Timestamp},
-    time::{Millis, SECOND},
 };
 use serde_json::json;
 

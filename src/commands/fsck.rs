@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use cellgate_proto::status::bytes_in_words;
+use cellgate_model::status::bytes_in_words;
 use cellgate_store::{Folder, fsck};
 
 use crate::output;

@@ -1,7 +1,7 @@
 //! `cellgate init`
 
 use cellgate_config::template;
-use cellgate_proto::time;
+use cellgate_model::time;
 
 use crate::cluster::Folder;
 

@@ -1,10 +1,8 @@
 //! `cellgate invalidate`
 
 use anyhow::ensure;
-use cellgate_proto::{
-    status::bytes_in_words,
-    v1::{Filter, InvalidateRequest},
-};
+use cellgate_model::status::bytes_in_words;
+use cellgate_proto::v1::{Filter, InvalidateRequest};
 
 use crate::{
     catalog::{Access, Filters, ask_catalog, check_complete},

@@ -1,11 +1,11 @@
 //! `cellgate key`
 
 use anyhow::ensure;
-use cellgate_proto::{
+use cellgate_model::{
     AccountName, Rights, key,
     time::{self, Millis},
-    v1::{CreateKeyRequest, Empty, Key, RevokeKeyRequest, admin_service_client::AdminServiceClient},
 };
+use cellgate_proto::v1::{CreateKeyRequest, Empty, Key, RevokeKeyRequest, admin_service_client::AdminServiceClient};
 use serde_json::json;
 
 use crate::{

@@ -1,11 +1,7 @@
 //! `cellgate ls`
 
-use cellgate_proto::{
-    catalog::MAX_PAGE,
-    status::bytes_in_words,
-    time,
-    v1::{ListRequest, Listed, Order},
-};
+use cellgate_model::{catalog::MAX_PAGE, status::bytes_in_words, time};
+use cellgate_proto::v1::{ListRequest, Listed, Order};
 use serde_json::json;
 
 use crate::{

@@ -2,8 +2,8 @@
 
 use std::{path::PathBuf, sync::Arc};
 
+use cellgate_model::Role;
 use cellgate_net::{server::bind, tls::PublicTls};
-use cellgate_proto::Role;
 use cellgate_router::{Observer, Options};
 
 use crate::{

@@ -1,6 +1,6 @@
 //! `cellgate status`
 
-use cellgate_proto::status::{CellStatus, Status, TenantStatus, bytes_in_words};
+use cellgate_model::status::{CellStatus, Status, TenantStatus, bytes_in_words};
 
 use crate::{cluster::Cluster, output};
 

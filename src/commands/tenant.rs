@@ -7,12 +7,12 @@ use cellgate_config::{
     Config,
     edit::{Value, edit},
 };
-use cellgate_proto::{
+use cellgate_model::{
     CellId, TenantName,
     status::{Status, TenantStatus, bytes_in_words},
     time,
-    v1::{PurgeTenantRequest, Tenant, admin_service_client::AdminServiceClient},
 };
+use cellgate_proto::v1::{PurgeTenantRequest, Tenant, admin_service_client::AdminServiceClient};
 use serde_json::json;
 
 use crate::{

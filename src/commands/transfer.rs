@@ -1,10 +1,8 @@
 //! `cellgate transfer`
 
 use anyhow::ensure;
-use cellgate_proto::{
-    status::bytes_in_words,
-    v1::{Filter, TransferRequest},
-};
+use cellgate_model::status::bytes_in_words;
+use cellgate_proto::v1::{Filter, TransferRequest};
 
 use crate::{
     catalog::{Access, Filters, ask_catalog, check_complete},

@@ -1,6 +1,7 @@
 //! `ls`, `invalidate` and `transfer`.
 
-use cellgate_proto::{reapi::OutputDirectory, time};
+use cellgate_model::time;
+use cellgate_proto::reapi::OutputDirectory;
 use serde_json::Value;
 use tonic::Code;
 

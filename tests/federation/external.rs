@@ -2,7 +2,8 @@
 
 use std::process::Command;
 
-use cellgate_proto::{Rpc, reapi::GetActionResultRequest};
+use cellgate_model::Rpc;
+use cellgate_proto::reapi::GetActionResultRequest;
 use prost::Message;
 use serde_json::json;
 use tonic::Code;

@@ -4,10 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use cellgate_proto::{
-    time,
-    v1::{Credentials, ListRequest, catalog_service_client::CatalogServiceClient},
-};
+use cellgate_model::time;
+use cellgate_proto::v1::{Credentials, ListRequest, catalog_service_client::CatalogServiceClient};
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tonic::Code;

@@ -1,10 +1,8 @@
 //! Secrets and certificates change under load.
 
+use cellgate_model::time;
 use cellgate_net::Dialer;
-use cellgate_proto::{
-    time,
-    v1::{Credentials, WatchRequest, cluster_service_client::ClusterServiceClient},
-};
+use cellgate_proto::v1::{Credentials, WatchRequest, cluster_service_client::ClusterServiceClient};
 use rustix::process::Signal;
 use tonic::Code;
 

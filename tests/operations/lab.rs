@@ -10,7 +10,7 @@ use std::{
     process::{Child, Command, Stdio},
 };
 
-use cellgate_proto::status::Status;
+use cellgate_model::status::Status;
 use tempfile::TempDir;
 
 use super::BINARY;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use cellgate_proto::status::Status;
+use cellgate_model::status::Status;
 
 use super::{
     lab::{Container, Lab, SWITCH},

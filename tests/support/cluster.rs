@@ -7,12 +7,12 @@ use std::{
     process::Command,
 };
 
-use cellgate_net::{Dialer, cluster::Snapshot, tls::Identity};
-use cellgate_proto::{
+use cellgate_model::{
     CellId, Role,
     status::{Status, TenantStatus},
-    v1::{Address, WatchRequest, cluster_service_client::ClusterServiceClient},
 };
+use cellgate_net::{Dialer, cluster::Snapshot, tls::Identity};
+use cellgate_proto::v1::{Address, WatchRequest, cluster_service_client::ClusterServiceClient};
 use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;

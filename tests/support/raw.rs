@@ -16,7 +16,7 @@ pub async fn connect(address: &str) -> SendRequest<Bytes> {
 
 pub async fn open(
     sender: &SendRequest<Bytes>,
-    rpc: cellgate_proto::Rpc,
+    rpc: cellgate_model::Rpc,
     headers: &[(&str, &str)],
 ) -> Result<(ResponseFuture, SendStream<Bytes>), h2::Error> {
     let request = http::Request::post(format!("http://localhost{}", rpc.grpc_path().unwrap()))
@@ -42,7 +42,7 @@ pub async fn status(response: impl Future<Output = Result<http::Response<RecvStr
 }
 
 /// Sends one message, a byte at a time.
-pub async fn call(address: &str, rpc: cellgate_proto::Rpc, key: &str, message: &[u8]) -> Code {
+pub async fn call(address: &str, rpc: cellgate_model::Rpc, key: &str, message: &[u8]) -> Code {
     let (response, mut sending) =
         open(&connect(address).await, rpc, &[("authorization", &format!("Bearer {key}"))]).await.unwrap();
     for byte in cellgate_net::grpc::frame_encoded(message) {

@@ -6,8 +6,9 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
+use cellgate_model::token::Secret;
 use cellgate_net::{shutdown::Shutdown, tls::Identity};
-use cellgate_proto::{token::Secret, v1::Version};
+use cellgate_proto::v1::Version;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast};
 use tonic::Status;

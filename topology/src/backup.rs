@@ -8,8 +8,9 @@ use std::{
 
 use anyhow::{Context, ensure};
 use cellgate_config::Config;
+use cellgate_model::time;
 use cellgate_net::files;
-use cellgate_proto::{DigestFunction, time, v1::Version};
+use cellgate_proto::{DigestFunction, v1::Version};
 use prost::Message;
 
 use crate::{

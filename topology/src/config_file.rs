@@ -12,8 +12,9 @@ use std::{
 
 use anyhow::bail;
 use cellgate_config::{Config, Problems, Topology, read_file};
+use cellgate_model::time;
 use cellgate_net::files;
-use cellgate_proto::{DigestFunction, time};
+use cellgate_proto::DigestFunction;
 use tonic::{Code, Status};
 
 use crate::{authority::Authority, decide, folder::ClusterFolder};

@@ -13,10 +13,8 @@ mod tests;
 use std::sync::Arc;
 
 use cellgate_config::{Config, Position};
-use cellgate_proto::{
-    time::Millis,
-    v1::{Cell, Health, Ledger, Tenant, TenantState, record::Kind},
-};
+use cellgate_model::time::Millis;
+use cellgate_proto::v1::{Cell, Health, Ledger, Tenant, TenantState, record::Kind};
 use foldhash::HashSet;
 
 use crate::{presence::Heard, state::Draft};

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use cellgate_config::{Config, Topology};
+use cellgate_model::{CellId, token::Secret};
 use cellgate_net::{files, random};
-use cellgate_proto::{CellId, token::Secret};
 
 use crate::pki::{self, Ca};
 

@@ -25,6 +25,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use cellgate_model::Role;
 use cellgate_net::{
     Body, files,
     ops::Observed,
@@ -32,7 +33,6 @@ use cellgate_net::{
     server::{self, Incoming, Server},
     shutdown::Shutdown,
 };
-use cellgate_proto::Role;
 use http::{Request, Response, StatusCode};
 use tokio::task::JoinSet;
 

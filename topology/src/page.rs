@@ -8,8 +8,8 @@ mod view;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
+use cellgate_model::{status::Status, time};
 use cellgate_net::{Body, reply, server::Incoming};
-use cellgate_proto::{status::Status, time};
 use futures_util::FutureExt;
 use http::{
     HeaderValue, Method, Request, Response, StatusCode,

@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use anyhow::{Context, ensure};
+use cellgate_model::{
+    Role,
+    time::{DAY, HOUR, Millis, SECOND, now},
+};
 use cellgate_net::{
     files,
     tls::{self, Certificate, Identity},
-};
-use cellgate_proto::{
-    Role,
-    time::{DAY, HOUR, Millis, SECOND, now},
 };
 use rcgen::{
     BasicConstraints, CertificateParams, CertificateSigningRequestParams, DnType, ExtendedKeyUsagePurpose, IsCa,

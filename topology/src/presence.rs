@@ -6,11 +6,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+use cellgate_model::CellId;
 use cellgate_net::random;
-use cellgate_proto::{
-    CellId,
-    v1::{CellReport, RouterReport, Version},
-};
+use cellgate_proto::v1::{CellReport, RouterReport, Version};
 use parking_lot::Mutex;
 use prost::Message;
 use tonic::Status;

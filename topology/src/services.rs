@@ -10,13 +10,14 @@ mod watch;
 
 use std::{rc::Rc, sync::Arc};
 
+use cellgate_model::{CellId, Role};
 use cellgate_net::{
     Body, grpc, reply,
     server::{Connection, Handler, Incoming},
     tls::Certificate,
 };
 use cellgate_proto::{
-    CellId, Refusal, Role,
+    Refusal,
     v1::{
         self, Tenant, admin_service_server::AdminServiceServer, catalog_service_server::CatalogServiceServer,
         claim_service_server::ClaimServiceServer, classify_service_server::ClassifyServiceServer,

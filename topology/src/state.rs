@@ -2,11 +2,9 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use cellgate_model::{CellId, RecordKey};
 use cellgate_net::cluster::Snapshot;
-use cellgate_proto::{
-    CellId, RecordKey,
-    v1::{CellMemo, Key, Ledger, Version, record::Kind},
-};
+use cellgate_proto::v1::{CellMemo, Key, Ledger, Version, record::Kind};
 use foldhash::HashMap;
 
 #[derive(Clone, Default)]

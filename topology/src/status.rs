@@ -1,11 +1,11 @@
 //! Adds up what is known of the cluster.
 
-use cellgate_proto::{
+use cellgate_model::{
     CellId, TenantName, sequence,
     status::{CellStatus, ConfigStatus, RouterStatus, Status, TenantStatus},
     time,
-    v1::{Cell, Tenant, TenantUsage},
 };
+use cellgate_proto::v1::{Cell, Tenant, TenantUsage};
 use foldhash::HashMap;
 
 use crate::{authority::Authority, decide::health, presence::Heard, state::State};

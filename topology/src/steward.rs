@@ -2,7 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use cellgate_proto::{CellId, sequence, time, v1::record::Kind};
+use cellgate_model::{CellId, sequence, time};
+use cellgate_proto::v1::record::Kind;
 
 use crate::{
     authority::Authority,

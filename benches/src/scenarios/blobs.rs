@@ -4,9 +4,9 @@ use std::{collections::HashSet, future::ready, time::Duration};
 
 use bytes::Bytes;
 use cellgate_load::{Client, for_each};
+use cellgate_model::{Rpc, capabilities::AVERAGE_CHUNK_BYTES};
 use cellgate_proto::{
-    DigestFunction, GIB, MIB, Rpc,
-    capabilities::AVERAGE_CHUNK_BYTES,
+    DigestFunction, GIB, MIB,
     reapi::{SpliceBlobRequest, SpliceBlobResponse, chunking_function},
     wire,
 };

@@ -77,7 +77,7 @@ async fn fill(bench: &Bench, entries: u64, to: &Path) -> anyhow::Result<()> {
     drop(router);
     cell.stop().await?;
     for file in fs::read_dir(cluster.folder.cell_data(1))?.flatten() {
-        if file.file_name().to_string_lossy().starts_with(cellgate_net::audit::FILE_NAME) {
+        if file.file_name().to_string_lossy().starts_with(cellgate_telemetry::audit::FILE_NAME) {
             fs::remove_file(file.path())?;
         }
     }

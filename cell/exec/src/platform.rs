@@ -1,7 +1,8 @@
 //! Chooses a pool by tenant and platform properties.
 
+use cellgate_model::{TenantName, pattern};
 use cellgate_proto::{
-    Refusal, TenantName, pattern,
+    Refusal,
     reapi::{Action, Command, platform::Property},
     v1::{Pool, pool::Kind},
 };

@@ -10,7 +10,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_proto::{Refusal, TenantName};
+use cellgate_model::TenantName;
+use cellgate_proto::Refusal;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;

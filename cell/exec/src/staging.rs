@@ -16,7 +16,8 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_proto::{Digest, GIB, MIB, Refusal, has_scratch_room};
+use cellgate_model::has_scratch_room;
+use cellgate_proto::{Digest, GIB, MIB, Refusal};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;

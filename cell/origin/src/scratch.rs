@@ -9,7 +9,8 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_proto::{MIB, Refusal, has_scratch_room, status::bytes_in_words};
+use cellgate_model::{has_scratch_room, status::bytes_in_words};
+use cellgate_proto::{MIB, Refusal};
 
 const PIECE_BYTES: u64 = MIB;
 

@@ -1,7 +1,8 @@
 //! Whether a miss may be downloaded, and what its qualifiers then mean.
 
+use cellgate_model::{Rights, time};
 use cellgate_origin::{AllowList, Branch, Checksum, Commit, Headers, Subdirectory, Url, quoted, shown, web_url};
-use cellgate_proto::{Refusal, Rights, time, v1::TenantState};
+use cellgate_proto::{Refusal, v1::TenantState};
 
 use super::{
     fetch::Failure,

@@ -8,9 +8,10 @@ use std::{
 
 use bytes::Bytes;
 use cellgate_exec::{Place, Turn};
+use cellgate_model::TenantName;
 use cellgate_net::{grpc, shutdown::Shutdown};
 use cellgate_proto::{
-    Digest, MIB, Refusal, TenantName,
+    Digest, MIB, Refusal,
     google::longrunning::{self, operation},
     reapi::{ExecuteOperationMetadata, ExecuteResponse, execution_stage::Value as Stage},
 };

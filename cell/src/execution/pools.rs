@@ -7,9 +7,10 @@ use std::{
 };
 
 use cellgate_exec::{Queue, Sandbox, Staging, platform, precondition};
+use cellgate_model::TenantName;
 use cellgate_net::cluster::Snapshot;
 use cellgate_proto::{
-    Refusal, TenantName,
+    Refusal,
     v1::{self, pool::Kind},
 };
 use foldhash::{HashMap, HashSet};

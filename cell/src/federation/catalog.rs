@@ -2,14 +2,13 @@
 
 mod import;
 
-use cellgate_net::audit;
+use cellgate_model::{Outcome, catalog::Page};
 use cellgate_proto::{
-    Hash, Outcome, Refusal,
-    catalog::Page,
-    time,
+    Hash, Refusal,
     v1::{Entry, EntryKind, Filter, InvalidateRequest, ListRequest, ListResponse, Listed, Tally},
 };
 use cellgate_store::{Key, Kind};
+use cellgate_telemetry::{CallName, CallRecord, Instance};
 
 pub use self::import::import;
 use crate::session::Session;
@@ -57,19 +56,11 @@ pub async fn list(session: &Session, request: ListRequest) -> Result<ListRespons
 }
 
 fn record(session: &Session, rpc: &'static str, digests: Vec<Hash>, bytes: u64) {
-    session.cell.audit.record(audit::Record {
-        at: time::now(),
-        rpc,
-        instance: audit::Instance::Tenant(session.tenant().clone()),
-        client: session.token.account().clone(),
-        key_id: None,
+    session.cell.recorder.audit(CallRecord {
+        account: Some(session.token.account()),
         digests,
         bytes,
-        outcome: Outcome::Ok,
-        reason: None,
-        peer: None,
-        metadata: None,
-        extra: Vec::new(),
+        ..CallRecord::new(CallName::Other(rpc), Instance::Tenant(session.tenant()), Outcome::Ok)
     });
 }
 

@@ -2,9 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
+use cellgate_model::{CellId, TenantName, time};
 use cellgate_net::cluster::Snapshot;
 use cellgate_proto::{
-    CellId, Refusal, TenantName, time,
+    Refusal,
     v1::{Grant, Tenant, TenantProgress},
 };
 use cellgate_store::Touch;

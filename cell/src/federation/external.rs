@@ -1,11 +1,11 @@
 //! Imports from a cache that is not cellgate, through the ordinary protocols.
 
+use cellgate_model::time;
 use cellgate_proto::{
     Digest, DigestFunction, Refusal,
     google::bytestream::{ReadRequest, byte_stream_client::ByteStreamClient},
     reapi::{GetActionResultRequest, action_cache_client::ActionCacheClient},
     resource::ResourceName,
-    time,
     v1::{self, Entry, Value},
 };
 use cellgate_store::{Encoding, Key, Kind, TenantStore};

@@ -35,7 +35,7 @@ impl Feed {
         self.session.recheck()?;
         send(
             &self.sink,
-            Notice { total_bytes: self.session.store.used_bytes(), sent_at: cellgate_proto::time::now(), ..notice },
+            Notice { total_bytes: self.session.store.used_bytes(), sent_at: cellgate_model::time::now(), ..notice },
         )
         .await
     }

@@ -2,8 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
+use cellgate_model::time;
 use cellgate_proto::{
-    MIB, Refusal, time,
+    MIB, Refusal,
     v1::{Entry, FollowRequest, Notice},
 };
 use cellgate_store::{Key, Touch};

@@ -1,9 +1,10 @@
 //! Another cell, as a grant lets this one reach it.
 
 use bytes::Bytes;
+use cellgate_model::{CellId, Role, token};
 use cellgate_net::{Body, Dialer, server::Incoming};
 use cellgate_proto::{
-    CellId, Digest, DigestFunction, Hash, Refusal, Role, token,
+    Digest, DigestFunction, Hash, Refusal,
     v1::{self, Entry, Grant, PeerRequest, Piece, Wanted, peer_service_client::PeerServiceClient},
 };
 use cellgate_store::{Encoding, Error, Key, Staged, TenantStore, Touch, Upload};
@@ -232,7 +233,7 @@ pub async fn pass_on(session: &Session, request: Request<Incoming>) -> Result<Re
         Refusal::unavailable(format!(
             "cell {}, the owner, is not available: {}",
             owner.id,
-            cellgate_net::explain(&error)
+            cellgate_telemetry::explain(&error)
         ))
     };
     Ok(owner.channel.clone().oneshot(request).await.map_err(unreachable)?.map(Body::wrap))

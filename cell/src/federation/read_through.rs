@@ -5,8 +5,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+use cellgate_model::CellId;
 use cellgate_net::cluster::Snapshot;
-use cellgate_proto::{CellId, Digest, Refusal, v1::Tenant};
+use cellgate_proto::{Digest, Refusal, v1::Tenant};
 use cellgate_store::{Found, Key, Kind, Touch};
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use cellgate_model::Rights;
 use cellgate_net::{Body, server::Incoming};
 use cellgate_proto::{
-    Digest, Refusal, Rights,
+    Digest, Refusal,
     v1::{
         self, FollowRequest, ImportRequest, InvalidateRequest, Item, ListRequest, ListResponse, Notice, PeerRequest,
         Piece, StatResponse, Tally,

@@ -9,11 +9,12 @@ use std::{
 };
 
 use anyhow::Context;
+use cellgate_model::{CellId, sequence};
 use cellgate_net::{
     cluster::{Snapshot, Snapshots},
     files,
 };
-use cellgate_proto::{CellId, sequence, v1::Range};
+use cellgate_proto::v1::Range;
 use parking_lot::Mutex;
 
 /// The format's version. Each further line holds the first and the last id of a used range.

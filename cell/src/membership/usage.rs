@@ -5,10 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use cellgate_model::{TenantName, sequence};
 use cellgate_net::cluster::{REPORT_EVERY, TopologyClient};
-use cellgate_proto::{
-    TenantName, sequence,
-    v1::{CreateMetadataRequest, MetadataEntry, Tenant, TenantUsage, metadata_service_client::MetadataServiceClient},
+use cellgate_proto::v1::{
+    CreateMetadataRequest, MetadataEntry, Tenant, TenantUsage, metadata_service_client::MetadataServiceClient,
 };
 use foldhash::HashMap;
 use futures_util::{StreamExt, stream};

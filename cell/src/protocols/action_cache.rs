@@ -1,9 +1,10 @@
 //! ActionCache
 
 use bytes::Bytes;
+use cellgate_model::Rights;
 use cellgate_net::grpc;
 use cellgate_proto::{
-    Bounded, Digest, DigestFunction, MIB, Refusal, Rights,
+    Bounded, Digest, DigestFunction, MIB, Refusal,
     reapi::{ActionResult, GetActionResultRequest},
     wire::UpdateActionResultRequest,
 };

@@ -3,8 +3,9 @@
 mod chunks;
 mod tree;
 
+use cellgate_model::Outcome;
 use cellgate_proto::{
-    Digest, DigestFunction, Outcome, Refusal,
+    Digest, DigestFunction, Refusal,
     google::rpc::Status,
     reapi::compressor,
     wire::{self, BlobRead, BlobUpdate, BlobUpdated},

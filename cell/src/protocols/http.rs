@@ -3,11 +3,12 @@
 mod get;
 mod put;
 
-use cellgate_net::{Body, reply, server::Incoming};
-use cellgate_proto::{
-    Refusal, Rpc,
+use cellgate_model::{
+    Rpc,
     http_route::{HttpRoute, Target},
 };
+use cellgate_net::{Body, reply, server::Incoming};
+use cellgate_proto::Refusal;
 use cellgate_store::{Key, Kind};
 use http::{Method, Request, StatusCode};
 

@@ -2,7 +2,8 @@
 
 use std::io;
 
-use cellgate_proto::{Digest, Refusal, status::bytes_in_words};
+use cellgate_model::status::bytes_in_words;
+use cellgate_proto::{Digest, Refusal};
 use http::StatusCode;
 use tonic::Code;
 

@@ -8,7 +8,8 @@ use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use cellgate_proto::{CellId, DigestFunction, Hash, MIB};
+use cellgate_model::CellId;
+use cellgate_proto::{DigestFunction, Hash, MIB};
 
 use crate::{Error, Result};
 

@@ -13,10 +13,11 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use cellgate_proto::{
-    AccountName, DigestFunction,
+use cellgate_model::{
+    AccountName,
     time::{self, DAY, HOUR, MINUTE, Millis},
 };
+use cellgate_proto::DigestFunction;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 

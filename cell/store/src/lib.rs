@@ -29,7 +29,8 @@ use std::{
     thread::JoinHandle,
 };
 
-use cellgate_proto::{Hash, MIB, TenantName, token::Verified, v1::Tenant};
+use cellgate_model::{TenantName, token::Verified};
+use cellgate_proto::{Hash, MIB, v1::Tenant};
 use foldhash::HashSet;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use cellgate_proto::time::{self, Millis};
+use cellgate_model::time::{self, Millis};
 
 use crate::{Found, Key, Result, Shared, Touch, blocking, index::Index, key::Slot, space::Space};
 

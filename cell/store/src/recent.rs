@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
+use cellgate_model::time::{DAY, HOUR, MINUTE, Millis};
 use cellgate_proto::{
     DigestFunction, Hash,
-    time::{DAY, HOUR, MINUTE, Millis},
     v1::{Entry, Value},
 };
 use foldhash::{HashMap, HashSet};

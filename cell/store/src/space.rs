@@ -8,11 +8,8 @@ use std::sync::{
     atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
 };
 
-use cellgate_proto::{
-    TenantName,
-    time::Millis,
-    v1::{Entry, EvictionPolicy, Tenant},
-};
+use cellgate_model::{TenantName, time::Millis};
+use cellgate_proto::v1::{Entry, EvictionPolicy, Tenant};
 use foldhash::HashMap;
 use parking_lot::RwLock;
 use tokio::sync::broadcast;
@@ -22,7 +19,7 @@ use crate::{Key, index::SpaceRecord};
 /// Commits that a follower may be behind before it has to start over.
 const FEED_COMMITS: usize = 8192;
 /// A cell that a tenant has left frees its data within this time, unless the tenant comes back.
-const RELEASED_WITHIN: Millis = 10 * cellgate_proto::time::SECOND;
+const RELEASED_WITHIN: Millis = 10 * cellgate_model::time::SECOND;
 
 /// The entries of one tenant that one commit wrote.
 #[derive(Debug)]

@@ -3,9 +3,9 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
+use cellgate_model::{AccountName, TenantName, time, token::Verified};
 use cellgate_proto::{
-    AccountName, DigestFunction, TenantName, time,
-    token::Verified,
+    DigestFunction,
     v1::{Entry, Tenant, Value},
 };
 use tokio::sync::{broadcast, oneshot};

@@ -10,9 +10,9 @@ use std::{
 };
 
 use bytes::Bytes;
+use cellgate_model::token::{Claims, Secret};
 use cellgate_proto::{
     Digest, DigestFunction,
-    token::{Claims, Secret},
     v1::{EvictionPolicy, Ownership},
 };
 
@@ -72,8 +72,8 @@ fn wait_until(what: &str, condition: impl Fn() -> bool) {
 
 /// Times are kept to the millisecond, so steps whose order matters must not share one.
 fn next_millisecond() {
-    let now = cellgate_proto::time::now();
-    wait_until("the clock moves", || cellgate_proto::time::now() > now);
+    let now = cellgate_model::time::now();
+    wait_until("the clock moves", || cellgate_model::time::now() > now);
 }
 
 fn assert_sound(path: &Path) -> fsck::Report {

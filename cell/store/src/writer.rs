@@ -132,7 +132,7 @@ impl Writer {
 
     /// Microseconds since the epoch, but always higher than the last: the cell's order of events.
     fn tick(&mut self) -> u64 {
-        self.last_tick = (self.last_tick + 2).max(cellgate_proto::time::now() * 1000);
+        self.last_tick = (self.last_tick + 2).max(cellgate_model::time::now() * 1000);
         self.last_tick
     }
 

@@ -2,10 +2,13 @@
 
 use std::collections::HashMap;
 
-use cellgate_proto::{
-    CellId, GIB,
+use cellgate_model::{
+    CellId,
     sequence::{MAX_ID, MIN_RANGE_IDS},
     time::DAY,
+};
+use cellgate_proto::{
+    GIB,
     v1::{Cell, External, ObjectStore, Range},
 };
 use toml::de::DeValue;

@@ -5,10 +5,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use cellgate_proto::{
-    CellId,
-    v1::{Cell, Credentials, Settings, pool::Kind},
-};
+use cellgate_model::CellId;
+use cellgate_proto::v1::{Cell, Credentials, Settings, pool::Kind};
 
 use crate::{Config, Position, Problems, table::Table, values};
 

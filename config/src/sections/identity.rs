@@ -1,9 +1,7 @@
 //! `[[issuers]]` and `[[client_certificates]]`
 
-use cellgate_proto::{
-    AccountName, Rights,
-    v1::{CertificateAccount, Issuer, IssuerRule, Settings},
-};
+use cellgate_model::{AccountName, Rights};
+use cellgate_proto::v1::{CertificateAccount, Issuer, IssuerRule, Settings};
 use toml::de::DeValue;
 
 use super::tenants::TenantNames;
@@ -86,7 +84,7 @@ fn account(value: &DeValue) -> Result<String, String> {
 /// Kept as written, since a token's `iss` is compared letter by letter.
 fn trusted_url(value: &DeValue) -> Result<String, String> {
     let url = values::web_url(value)?;
-    if url.scheme() == "https" || url.host_str().is_some_and(cellgate_proto::is_loopback) {
+    if url.scheme() == "https" || url.host_str().is_some_and(cellgate_model::is_loopback) {
         values::text(value)
     } else {
         Err("must use https://, except on loopback".into())

@@ -1,8 +1,8 @@
 //! `[[pools]]`
 
+use cellgate_model::time::SECOND;
 use cellgate_proto::{
     GIB,
-    time::SECOND,
     v1::{Executor, Pool, Sandbox, pool::Kind},
 };
 use toml::de::DeValue;

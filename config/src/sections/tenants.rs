@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use cellgate_model::{CellId, InstanceName, Rights, TenantName, time::DAY};
 use cellgate_proto::{
-    CellId, GIB, InstanceName, MIB, Rights, TenantName,
-    time::DAY,
+    GIB, MIB,
     v1::{Cell, EvictionPolicy, Quota, Tenant, TenantState, Wish},
 };
 use toml::de::DeValue;

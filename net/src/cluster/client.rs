@@ -9,10 +9,8 @@ use std::{
     time::Duration,
 };
 
-use cellgate_proto::{
-    Role,
-    v1::{Address, RenewCertificateRequest, cluster_service_client::ClusterServiceClient},
-};
+use cellgate_model::Role;
+use cellgate_proto::v1::{Address, RenewCertificateRequest, cluster_service_client::ClusterServiceClient};
 use tonic::{Code, Response, Status, transport::Channel};
 
 use crate::{Dialer, tls::Identity};

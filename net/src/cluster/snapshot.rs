@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use cellgate_proto::{
-    CellId, Refusal, TenantName,
+use cellgate_model::{
+    CellId, TenantName,
     time::{self, Millis},
     token::Secret,
+};
+use cellgate_proto::{
+    Refusal,
     v1::{Cell, Grant, Key, Limits, Revocation, Secrets, Settings, Tenant, Update, Version, record::Kind},
 };
 use foldhash::HashMap;

@@ -76,7 +76,7 @@ pub async fn serve<H: Handler>(
         speak_http(stream, connection, max_frame_bytes, handler).await
     };
     if let Err(error) = served.await {
-        tracing::debug!(%peer, "a connection failed: {}", crate::explain(&*error));
+        tracing::debug!(%peer, "a connection failed: {}", cellgate_telemetry::explain(&*error));
     }
 }
 

@@ -1,6 +1,6 @@
 //! What a certificate says of its holder.
 
-use cellgate_proto::{Role, time::Millis};
+use cellgate_model::{Role, time::Millis};
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
 #[derive(Clone, Debug, PartialEq)]

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, bail, ensure};
 use arc_swap::ArcSwap;
-use cellgate_proto::{
+use cellgate_model::{
     Role,
     time::{self, HOUR},
 };

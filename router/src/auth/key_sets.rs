@@ -136,7 +136,7 @@ pub async fn keep_issuers_fresh(router: Arc<Router>) {
 }
 
 fn is_loopback(url: &Url) -> bool {
-    url.host_str().is_some_and(cellgate_proto::is_loopback)
+    url.host_str().is_some_and(cellgate_model::is_loopback)
 }
 
 async fn fetch_json(url: Url) -> anyhow::Result<Value> {

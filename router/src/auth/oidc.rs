@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use cellgate_model::{Rights, pattern, time::SECOND};
 use cellgate_net::cluster::Snapshot;
 use cellgate_proto::{
-    Refusal, Rights, pattern,
-    time::SECOND,
+    Refusal,
     v1::{Issuer, IssuerRule},
 };
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
@@ -55,7 +55,7 @@ pub async fn verify(
     })?;
     let claims = claims.claims;
     let expires_at = (claims["exp"].as_f64().unwrap_or(0.0) as u64).saturating_mul(SECOND);
-    if expires_at <= cellgate_proto::time::now() {
+    if expires_at <= cellgate_model::time::now() {
         return Err(refuse("it has expired"));
     }
     let rule = issuer.rules.iter().find(|rule| matches(rule, &claims));

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use cellgate_net::{cluster::Snapshot, random};
-use cellgate_proto::{
-    Refusal, Rights,
+use cellgate_model::{
+    Rights,
     time::{self, Millis, SECOND},
 };
+use cellgate_net::{cluster::Snapshot, random};
+use cellgate_proto::Refusal;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 

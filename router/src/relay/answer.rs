@@ -7,8 +7,9 @@ use std::{
 };
 
 use bytes::Bytes;
+use cellgate_model::{Outcome, Rpc, access};
 use cellgate_net::{Body, BoxError, Outgoing, grpc};
-use cellgate_proto::{Outcome, Refusal, Rpc, access};
+use cellgate_proto::Refusal;
 use h2::RecvStream;
 use http::{HeaderMap, Response, StatusCode};
 use http_body::Frame;

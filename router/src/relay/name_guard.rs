@@ -2,8 +2,9 @@
 
 use std::ops::ControlFlow;
 
+use cellgate_model::{NameField, Rpc};
 use cellgate_proto::{
-    NameField, Refusal, Rpc,
+    Refusal,
     scan::{Event, Scanner},
 };
 

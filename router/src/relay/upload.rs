@@ -7,13 +7,14 @@ use std::{
 };
 
 use bytes::Bytes;
+use cellgate_model::status::bytes_in_words;
 use cellgate_net::{
     Outgoing,
     cluster::Snapshot,
     grpc,
     server::{Incoming, STREAM_WINDOW},
 };
-use cellgate_proto::{Refusal, scan::Scanner, status::bytes_in_words};
+use cellgate_proto::{Refusal, scan::Scanner};
 use http_body::Body;
 
 use super::{Call, name_guard::NameGuard, pacer::Pacer};

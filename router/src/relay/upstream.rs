@@ -10,13 +10,14 @@ use std::{
 };
 
 use bytes::Bytes;
+use cellgate_model::{CellId, Role};
 use cellgate_net::{
     Coalesced, Dialer, Outgoing, Stream,
     cluster::Snapshot,
     server::{CONNECTION_WINDOW, STREAM_WINDOW},
     tls::Certificate,
 };
-use cellgate_proto::{CellId, Refusal, Role, v1};
+use cellgate_proto::{Refusal, v1};
 use foldhash::HashMap;
 use h2::{
     PingPong,

@@ -2,11 +2,10 @@
 
 use std::{rc::Rc, time::Duration};
 
+use cellgate_model::{Rpc, http_route::AUTH_PATH, time};
 use cellgate_net::{Body, reply, server::Incoming};
 use cellgate_proto::{
-    Refusal, Rpc,
-    http_route::AUTH_PATH,
-    time,
+    Refusal,
     v1::{RevokeTokenRequest, cluster_service_client::ClusterServiceClient},
 };
 use http::{

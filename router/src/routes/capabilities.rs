@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use cellgate_model::{CellId, Outcome, Rights, Rpc, time};
 use cellgate_net::{Body, grpc};
 use cellgate_proto::{
-    CellId, DigestFunction, Outcome, Refusal, Rights, Rpc,
+    DigestFunction, Refusal,
     reapi::{ActionCacheUpdateCapabilities, CacheCapabilities, GetCapabilitiesRequest, ServerCapabilities},
     scan::PREFIX_BYTES,
-    time,
 };
 use foldhash::HashMap;
 use http::{
@@ -39,11 +39,11 @@ fn answer(flight: &Flight, capabilities: &ServerCapabilities) -> Result<Response
 /// What a credential gets for a tenant that it does not cover, whether or not that exists.
 pub fn answer_uncovered(flight: &Flight, rpc: Rpc, refusal: Refusal) -> Result<Response<Body>, Refusal> {
     match rpc {
-        Rpc::GetCapabilities => answer(flight, &cellgate_proto::capabilities::answer(Rights::NONE))
+        Rpc::GetCapabilities => answer(flight, &cellgate_model::capabilities::answer(Rights::NONE))
             .inspect(|_| drop(flight.refuse(refusal))),
         Rpc::WaitExecution => {
             flight.refuse(refusal);
-            Ok(grpc::refuse(&cellgate_proto::access::no_such_operation()))
+            Ok(grpc::refuse(&cellgate_model::access::no_such_operation()))
         }
         _ => Err(refusal),
     }
@@ -57,14 +57,14 @@ pub async fn capabilities(
 ) -> Result<Response<Body>, Refusal> {
     let rights = route.record.narrow(route.rights, time::now());
     let Some(target) = route.owner.as_ref().ok().filter(|target| target.cell.external.is_some()) else {
-        return answer(flight, &cellgate_proto::capabilities::answer(rights));
+        return answer(flight, &cellgate_model::capabilities::answer(rights));
     };
     let fresh = tokio::time::timeout(PATIENCE, ask(target, instance)).await.ok().flatten();
     target.upstream.count(fresh.is_none());
     let mut known = worker.router.external_capabilities.0.lock();
     known.extend(fresh.map(|theirs| (target.cell.id, theirs)));
     let theirs = known.get(&target.cell.id).cloned().unwrap_or_else(least);
-    answer(flight, &cellgate_proto::capabilities::of_external(rights, theirs))
+    answer(flight, &cellgate_model::capabilities::of_external(rights, theirs))
 }
 
 /// What every cache can do.

@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
+use cellgate_model::{catalog::CALLER_HEADER, time};
 use cellgate_net::{Body, grpc, server::Incoming};
 use cellgate_proto::{
     Refusal,
-    catalog::CALLER_HEADER,
-    time,
     v1::{self, catalog_service_client::CatalogServiceClient},
 };
 use http::{Response, request::Parts};

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use cellgate_model::Rpc;
 use cellgate_net::{Body, grpc, server::Incoming};
-use cellgate_proto::{Refusal, Rpc};
+use cellgate_proto::Refusal;
 use futures_util::{StreamExt, stream};
 use http_body::Frame;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus};

@@ -1,8 +1,9 @@
 //! Reads the name in a call about an operation, which says both its tenant and its cell.
 
+use cellgate_model::CellId;
 use cellgate_net::{cluster::Snapshot, grpc};
 use cellgate_proto::{
-    CellId, Refusal,
+    Refusal,
     resource::{self, MAX_NAME_BYTES},
     scan::Scanner,
 };

@@ -9,8 +9,8 @@ use std::{
 };
 
 use anyhow::Context;
-use cellgate_net::audit::rotated_files;
 use cellgate_proto::MIB;
+use cellgate_telemetry::audit::rotated_files;
 
 use super::record::{Filter, Record};
 

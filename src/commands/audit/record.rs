@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use cellgate_proto::{
+use cellgate_model::{
     pattern,
     status::bytes_in_words,
     time::{self, Millis},

@@ -1,9 +1,7 @@
 //! The claims of other programs. The primary keys are what makes a pair unique, across replicas too.
 
-use cellgate_proto::{
-    CellId,
-    v1::{Claim, Owner, Pair},
-};
+use cellgate_model::CellId;
+use cellgate_proto::v1::{Claim, Owner, Pair};
 use sqlx::{Any, Transaction};
 use tonic::Status;
 

@@ -1,10 +1,10 @@
 //! Tables that change often and that no snapshot carries: metadata, the last use of keys, and what replicas hear.
 
-use cellgate_proto::{
+use cellgate_model::{
     CellId,
     time::{self, Millis},
-    v1::{MetadataEntry, TenantUsage},
 };
+use cellgate_proto::v1::{MetadataEntry, TenantUsage};
 use foldhash::HashMap;
 use prost::Message;
 use tonic::Status;

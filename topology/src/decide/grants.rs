@@ -1,9 +1,7 @@
 //! Which cell may reach which other, for each tenant.
 
-use cellgate_proto::{
-    CellId,
-    v1::{Grant, Health, Ownership, Tenant, record::Kind},
-};
+use cellgate_model::CellId;
+use cellgate_proto::v1::{Grant, Health, Ownership, Tenant, record::Kind};
 
 use crate::state::Draft;
 

@@ -2,10 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use cellgate_proto::{
-    CellId,
-    v1::{Cell, Health, Phase, record::Kind},
-};
+use cellgate_model::CellId;
+use cellgate_proto::v1::{Cell, Health, Phase, record::Kind};
 use foldhash::HashMap;
 
 use crate::{

@@ -1,9 +1,11 @@
 //! Who owns a tenant: the steps of a move, of a takeover by the standby, and of the way back.
 
-use cellgate_proto::{
+use cellgate_model::{
     CellId,
     time::{self, HOUR, MINUTE, Millis},
-    v1::{Cell, Former, Health, Ownership, Source, Standby, Tenant, TenantProgress, Wish, record::Kind},
+};
+use cellgate_proto::v1::{
+    Cell, Former, Health, Ownership, Source, Standby, Tenant, TenantProgress, Wish, record::Kind,
 };
 use foldhash::HashMap;
 

@@ -1,7 +1,8 @@
 //! Chooses a cell for a tenant that names none.
 
+use cellgate_model::CellId;
 use cellgate_proto::{
-    CellId, GIB,
+    GIB,
     v1::{Cell, Health, Tenant},
 };
 use foldhash::HashMap;

@@ -1,11 +1,11 @@
 //! Says in words what the step from one state to another does.
 
-use cellgate_proto::{
+use cellgate_model::{
     CellId,
     status::bytes_in_words,
     time::{self, Millis},
-    v1::{Cell, Tenant},
 };
+use cellgate_proto::v1::{Cell, Tenant};
 
 use crate::state::State;
 
@@ -62,7 +62,7 @@ fn tenant_changes(after: &State, old: &Tenant, new: &Tenant, bytes: u64, now: Mi
         });
     }
     if new.removed_at != 0 && old.removed_at == 0 {
-        let end = time::date(now + cellgate_proto::access::REMOVED_TAIL);
+        let end = time::date(now + cellgate_model::access::REMOVED_TAIL);
         changes.push(format!("is retired: read-only until {end}, then disabled; its {size} stay until it is purged"));
     } else if new.state_at(now) != old.state_at(now) {
         changes.push(format!("becomes {}", new.state_at(now).name()));

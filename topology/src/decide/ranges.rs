@@ -1,10 +1,8 @@
 //! Which cell may hand out which ids.
 
 use cellgate_config::Config;
-use cellgate_proto::{
-    sequence::{self, MAX_ID},
-    v1::{Cell, CellMemo, Ledger, Phase, Range, SpentRange, record::Kind},
-};
+use cellgate_model::sequence::{self, MAX_ID};
+use cellgate_proto::v1::{Cell, CellMemo, Ledger, Phase, Range, SpentRange, record::Kind};
 
 use super::Faults;
 use crate::{presence::Heard, state::Draft};

@@ -1,10 +1,8 @@
 //! Epochs of the master secret, and how long revocations are kept.
 
+use cellgate_model::time::{self, DAY, MINUTE, Millis};
 use cellgate_net::random;
-use cellgate_proto::{
-    time::{self, DAY, MINUTE, Millis},
-    v1::{Epoch, Revocation, Secrets, record::Kind},
-};
+use cellgate_proto::v1::{Epoch, Revocation, Secrets, record::Kind};
 
 use crate::state::Draft;
 

@@ -2,8 +2,9 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
+use cellgate_model::{Rights, TenantName, key, status::Status, time};
 use cellgate_net::{cluster::Snapshot, secret_in, server::Incoming};
-use cellgate_proto::{Refusal, Rights, TenantName, key, status::Status, time, v1::Key};
+use cellgate_proto::{Refusal, v1::Key};
 use foldhash::HashSet;
 use http::{
     Request,
@@ -25,7 +26,7 @@ fn is_local(request: &Request<Incoming>, peer: SocketAddr) -> bool {
         .uri()
         .authority()
         .or(named.as_ref())
-        .is_some_and(|authority| cellgate_proto::is_loopback(authority.host()));
+        .is_some_and(|authority| cellgate_model::is_loopback(authority.host()));
     let is_relayed =
         ["forwarded", "via", "x-forwarded-for", "x-real-ip"].iter().any(|name| request.headers().contains_key(*name));
     peer.ip().to_canonical().is_loopback() && names_loopback && !is_relayed

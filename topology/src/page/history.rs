@@ -2,7 +2,7 @@
 
 use std::{array, collections::VecDeque};
 
-use cellgate_proto::{
+use cellgate_model::{
     status::TenantStatus,
     time::{MINUTE, Millis},
 };

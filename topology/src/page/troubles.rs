@@ -1,9 +1,7 @@
 //! What an operator should look at, in sentences.
 
-use cellgate_proto::{
-    GIB,
-    status::{Status, bytes_in_words},
-};
+use cellgate_model::status::{Status, bytes_in_words};
+use cellgate_proto::GIB;
 use foldhash::HashMap;
 
 /// The same thresholds as in deploy/prometheus/alerts.yml.

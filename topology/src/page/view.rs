@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use cellgate_proto::{
+use cellgate_model::{
     TenantName,
     status::{CellStatus, Status, TenantStatus, bytes_in_words},
     time::{self, Millis},
@@ -39,7 +39,7 @@ pub fn render(status: &Status, history: &History, viewer: &Viewer, now: Millis) 
                     h1 { "cellgate " span.quiet { (status.env) } }
                     p.quiet {
                         @if let Viewer::Admin(key) = viewer { "The tenants of " bdi { (key.account) } " · " }
-                        "version " (cellgate_net::SOFTWARE) " · " (time::rfc3339(now))
+                        "version " (cellgate_telemetry::SOFTWARE) " · " (time::rfc3339(now))
                     }
                 }
                 (summary(status, &troubles))

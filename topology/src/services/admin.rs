@@ -3,9 +3,10 @@
 use std::{path::Path, sync::Arc};
 
 use cellgate_config::{Config, Problems};
+use cellgate_model::{AccountName, CellId, Rights, Role, key, time};
 use cellgate_net::random;
 use cellgate_proto::{
-    AccountName, CellId, Refusal, Rights, Role, key, time,
+    Refusal,
     v1::{
         Cell, CreateKeyRequest, CreateKeyResponse, Empty, GetStatusResponse, Key, KeyInfo, ListKeysResponse,
         PlanRequest, PlanResponse, PurgeTenantRequest, Revocation, RevokeIdentityRequest, RevokeKeyRequest,

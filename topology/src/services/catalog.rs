@@ -2,17 +2,17 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use cellgate_net::Dialer;
-use cellgate_proto::{
+use cellgate_model::{
     CellId, Rights, Role, access,
     catalog::{CALLER_HEADER, Page},
     time::{self, HOUR},
     token::{self, Claims},
-    v1::{
-        self, Address, EntryKind, Filter, Grant, ImportRequest, InvalidateRequest, ListRequest, ListResponse, Tally,
-        Tenant, TransferRequest, Unanswered, catalog_service_server::CatalogService,
-        peer_service_client::PeerServiceClient,
-    },
+};
+use cellgate_net::Dialer;
+use cellgate_proto::v1::{
+    self, Address, EntryKind, Filter, Grant, ImportRequest, InvalidateRequest, ListRequest, ListResponse, Tally,
+    Tenant, TransferRequest, Unanswered, catalog_service_server::CatalogService,
+    peer_service_client::PeerServiceClient,
 };
 use foldhash::HashMap;
 use futures_util::{StreamExt, stream};

@@ -3,12 +3,10 @@
 //! Topology's own claims are read from the records themselves. They are unique because a record changes only under the
 //! database's version, and they follow their tenant because they are never stored apart from it.
 
-use cellgate_proto::{
-    Role,
-    v1::{
-        Claim, CreateClaimRequest, DestroyClaimRequest, Empty, GetClaimRequest, GetOwnerRequest, Owner, Pair, Tenant,
-        claim_service_server::ClaimService,
-    },
+use cellgate_model::Role;
+use cellgate_proto::v1::{
+    Claim, CreateClaimRequest, DestroyClaimRequest, Empty, GetClaimRequest, GetOwnerRequest, Owner, Pair, Tenant,
+    claim_service_server::ClaimService,
 };
 use tonic::{Request, Response, Status};
 

@@ -1,8 +1,9 @@
 //! ClassifyService, and its twin over REST. Both answer from memory.
 
+use cellgate_model::Role;
 use cellgate_net::{Body, reply};
 use cellgate_proto::{
-    Refusal, Role,
+    Refusal,
     v1::{ClassifyRequest, ClassifyResponse, ClassifyType, classify_service_server::ClassifyService},
 };
 use http::{Method, StatusCode};

@@ -1,14 +1,14 @@
 //! ClusterService and SequenceService.
 
-use cellgate_proto::{
+use cellgate_model::{
     Role, sequence,
     time::{self, HOUR},
-    v1::{
-        CellMemo, CellReport, Empty, GetCellSequenceInfoRequest, GetCellSequenceInfoResponse, Phase, RegisterRequest,
-        RegisterResponse, RenewCertificateRequest, RenewCertificateResponse, Revocation, RevokeTokenRequest,
-        RouterReport, Update, Version, WatchRequest, cluster_service_server::ClusterService, record::Kind,
-        sequence_service_server::SequenceService,
-    },
+};
+use cellgate_proto::v1::{
+    CellMemo, CellReport, Empty, GetCellSequenceInfoRequest, GetCellSequenceInfoResponse, Phase, RegisterRequest,
+    RegisterResponse, RenewCertificateRequest, RenewCertificateResponse, Revocation, RevokeTokenRequest, RouterReport,
+    Update, Version, WatchRequest, cluster_service_server::ClusterService, record::Kind,
+    sequence_service_server::SequenceService,
 };
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
@@ -143,7 +143,7 @@ impl ClusterService for Services {
             return Err(Status::invalid_argument("a session token's id is 32 hex digits"));
         }
         let revocation =
-            Revocation { id, at, until: expires_at.clamp(at, at + HOUR) + cellgate_proto::token::LIFETIME };
+            Revocation { id, at, until: expires_at.clamp(at, at + HOUR) + cellgate_model::token::LIFETIME };
         let revoke = |draft: &mut Draft| match draft.shared.revocations.len() {
             ..MAX_REVOCATIONS => {
                 draft.put(Kind::Revocation(revocation.clone()));

@@ -1,11 +1,9 @@
 //! MetadataService.
 
-use cellgate_proto::{
-    CellId, Role,
-    v1::{
-        CreateMetadataRequest, DestroyMetadataRequest, Empty, GetMetadataRequest, GetMetadataResponse, TenantUsage,
-        metadata_service_server::MetadataService,
-    },
+use cellgate_model::{CellId, Role};
+use cellgate_proto::v1::{
+    CreateMetadataRequest, DestroyMetadataRequest, Empty, GetMetadataRequest, GetMetadataResponse, TenantUsage,
+    metadata_service_server::MetadataService,
 };
 use tonic::{Request, Response, Status};
 

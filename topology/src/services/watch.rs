@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use cellgate_proto::{
+use cellgate_model::{
     CellId, Rights, Role,
     time::Millis,
     token::{Claims, Secret},
-    v1::{Epoch, Grant, Record, Secrets, Settings, Update, Version, record::Kind},
 };
+use cellgate_proto::v1::{Epoch, Grant, Record, Secrets, Settings, Update, Version, record::Kind};
 use tokio::sync::{broadcast::error::RecvError, mpsc};
 use tonic::Status;
 

@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use cellgate_load::{Answer, Client};
+use cellgate_model::Rpc;
 use cellgate_proto::{
-    Digest, DigestFunction, Rpc,
+    Digest, DigestFunction,
     google::longrunning::{Operation, operation},
     reapi::{
         Action, Command, Directory, DirectoryNode, ExecuteRequest, ExecuteResponse, ExecutedActionMetadata, FileNode,

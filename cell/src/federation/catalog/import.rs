@@ -1,7 +1,8 @@
 //! The receiving side of `transfer`.
 
+use cellgate_model::catalog;
 use cellgate_proto::{
-    Bounded, Digest, Refusal, catalog,
+    Bounded, Digest, Refusal,
     reapi::ActionResult,
     v1::{ImportRequest, ListRequest, Order, Tally},
 };

@@ -4,11 +4,10 @@
 //! split makes lost chunks again.
 
 use bytes::{Bytes, BytesMut};
+use cellgate_model::{Rights, capabilities::AVERAGE_CHUNK_BYTES, time};
 use cellgate_proto::{
-    Digest, DigestFunction, Refusal, Rights,
-    capabilities::AVERAGE_CHUNK_BYTES,
+    Digest, DigestFunction, Refusal,
     reapi::{SpliceBlobRequest, SpliceBlobResponse, SplitBlobRequest, SplitBlobResponse, chunking_function},
-    time,
 };
 use cellgate_store::{Encoding, Key, Kind, Origin, Touch};
 use fastcdc::v2020::{FastCDC, Normalization};

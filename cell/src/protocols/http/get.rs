@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use cellgate_model::Rpc;
 use cellgate_net::{Body, reply};
-use cellgate_proto::{Refusal, Rpc};
+use cellgate_proto::Refusal;
 use cellgate_store::{Encoding, Key, Kind, Reader, Touch};
 use http::{
     HeaderValue, Method, Response, StatusCode,

@@ -1,8 +1,9 @@
 //! PUT.
 
 use bytes::{Bytes, BytesMut};
+use cellgate_model::http_route::Target;
 use cellgate_net::{reply, server::Incoming};
-use cellgate_proto::{Bounded, Digest, DigestFunction, Hash, Refusal, http_route::Target, reapi::ActionResult};
+use cellgate_proto::{Bounded, Digest, DigestFunction, Hash, Refusal, reapi::ActionResult};
 use cellgate_store::{Encoding, Key, Origin, Touch};
 use http::{
     HeaderMap, StatusCode,

@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use cellgate_proto::{DigestFunction, Hash, TenantName, v1::Tenant};
+use cellgate_model::TenantName;
+use cellgate_proto::{DigestFunction, Hash, v1::Tenant};
 
 use super::{Archive, in_parallel, log::Log, outage};
 use crate::{Error, Key, Result, Shared, index::Note, key::Slot, writer::Writer};

@@ -6,7 +6,7 @@
 use std::{cmp::Reverse, fs, io, path::Path};
 
 use bytes::{Buf, BufMut};
-use cellgate_proto::time::{DAY, Millis};
+use cellgate_model::time::{DAY, Millis};
 use foldhash::HashMap;
 
 use crate::Key;

@@ -2,8 +2,9 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
+use cellgate_model::time;
 use cellgate_proto::{
-    Digest, Hash, time,
+    Digest, Hash,
     v1::{Entry, EvictionPolicy},
 };
 

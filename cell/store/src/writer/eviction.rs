@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use cellgate_proto::time;
+use cellgate_model::time;
 
 use super::{
     COMMIT_CHANGES, Writer,

@@ -2,11 +2,8 @@
 
 use std::{sync::Arc, thread::JoinHandle, time::Instant};
 
-use cellgate_proto::{
-    MIB,
-    time::{self, HOUR, Millis, SECOND},
-    v1::Entry,
-};
+use cellgate_model::time::{self, HOUR, Millis, SECOND};
+use cellgate_proto::{MIB, v1::Entry};
 use foldhash::HashMap;
 
 use super::{COMMIT_CHANGES, TICK, Writer};

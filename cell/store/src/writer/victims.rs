@@ -6,10 +6,8 @@
 
 use std::collections::BTreeSet;
 
-use cellgate_proto::{
-    time::{self, MINUTE, Millis},
-    v1::{Entry, EvictionPolicy},
-};
+use cellgate_model::time::{self, MINUTE, Millis};
+use cellgate_proto::v1::{Entry, EvictionPolicy};
 
 use crate::{
     Key, Result,

@@ -1,7 +1,8 @@
 //! The answer to GetCapabilities.
 
-use crate::{
-    DigestFunction, MIB, Rights,
+use crate::Rights;
+use cellgate_proto::{
+    DigestFunction, MIB,
     reapi::{self, compressor, symlink_absolute_path_strategy},
     semver::SemVer,
 };

@@ -8,20 +8,25 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use cellgate_proto::Outcome;
+use cellgate_model::Outcome;
+use cellgate_proto::request_metadata;
 use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 use metrics::Counter;
 use serde_json::{Value, json};
 use tokio::{sync::mpsc, task::JoinHandle};
+use tokio_util::sync::CancellationToken;
 
-use crate::{grpc, random, shutdown::Shutdown};
+use crate::{
+    explain::explain,
+    record::{CallRecord, Instance},
+};
 
 pub const PARENT: HeaderName = HeaderName::from_static("traceparent");
 /// Spans that wait for the collector. Further ones are counted and dropped.
 const QUEUE: usize = 8192;
 const BATCH: usize = 512;
 const SEND_EVERY: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(5);
+const SEND_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_TEXT_BYTES: usize = 512;
 
 static TRACER: OnceLock<Tracer> = OnceLock::new();
@@ -53,21 +58,13 @@ impl Parent {
     }
 }
 
+/// One call's time in this process, if that call is traced.
 pub struct Span {
     trace: [u8; 16],
     id: [u8; 8],
     parent: Option<[u8; 8]>,
     started: SystemTime,
     metadata: Option<HeaderValue>,
-}
-
-/// What is known of a call once it is over.
-pub struct Ending<'a> {
-    pub name: &'static str,
-    pub tenant: &'a str,
-    pub outcome: Outcome,
-    pub bytes: u64,
-    pub reason: Option<&'a str>,
 }
 
 impl Span {
@@ -79,14 +76,14 @@ impl Span {
 
     fn sample(ratio: f64, headers: &HeaderMap) -> Option<Box<Self>> {
         let parent = headers.get(PARENT).and_then(Parent::parse);
-        let by_chance = || ratio > 0.0 && f64::from(u32::from_ne_bytes(random::bytes())) <= ratio * f64::from(u32::MAX);
+        let by_chance = || ratio > 0.0 && fastrand::f64() < ratio;
         parent.as_ref().map_or_else(by_chance, |parent| parent.is_sampled).then(|| {
             Box::new(Self {
-                trace: parent.as_ref().map_or_else(random::bytes, |parent| parent.trace),
-                id: random::bytes(),
+                trace: parent.as_ref().map_or_else(|| fastrand::u128(1..).to_be_bytes(), |parent| parent.trace),
+                id: fastrand::u64(1..).to_be_bytes(),
                 parent: parent.map(|parent| parent.span),
                 started: SystemTime::now(),
-                metadata: headers.get(grpc::REQUEST_METADATA).cloned(),
+                metadata: headers.get(request_metadata::HEADER).cloned(),
             })
         })
     }
@@ -100,38 +97,42 @@ impl Span {
     }
 
     #[cold]
-    pub fn end(&self, ending: Ending) {
+    pub(crate) fn end(&self, record: &CallRecord) {
         let Some(tracer) = TRACER.get() else { return };
         match tracer.queue.try_reserve() {
-            Ok(place) => place.send(self.to_otlp(&ending)),
+            Ok(place) => place.send(self.to_otlp(record)),
             Err(_) => tracer.dropped.increment(1),
         }
     }
 
-    fn to_otlp(&self, ending: &Ending) -> Value {
+    fn to_otlp(&self, record: &CallRecord) -> Value {
         const KIND_SERVER: u8 = 2;
         const STATUS_ERROR: u8 = 2;
         let nanos = |moment: SystemTime| moment.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos().to_string();
-        let metadata = self.metadata.as_ref().and_then(grpc::request_metadata).unwrap_or_default();
+        let metadata = self.metadata.as_ref().and_then(request_metadata::decode).unwrap_or_default();
+        let tenant = match record.instance {
+            Instance::Tenant(name) => name.as_str(),
+            Instance::Unresolved(_) | Instance::Unnamed => "",
+        };
         let mut attributes = attributes(&[
-            ("cellgate.tenant", ending.tenant),
-            ("cellgate.result", ending.outcome.name()),
-            ("cellgate.reason", ending.reason.unwrap_or("")),
+            ("cellgate.tenant", tenant),
+            ("cellgate.result", record.outcome.name()),
+            ("cellgate.reason", record.reason.as_deref().unwrap_or("")),
             ("bazel.invocation_id", &metadata.tool_invocation_id),
             ("bazel.action_id", &metadata.action_id),
             ("bazel.target", &metadata.target_id),
         ]);
-        attributes.push(json!({"key": "cellgate.bytes", "value": {"intValue": ending.bytes.to_string()}}));
+        attributes.push(json!({"key": "cellgate.bytes", "value": {"intValue": record.bytes.to_string()}}));
         json!({
             "traceId": const_hex::encode(self.trace),
             "spanId": const_hex::encode(self.id),
             "parentSpanId": self.parent.map(const_hex::encode).unwrap_or_default(),
-            "name": ending.name,
+            "name": record.name.as_str(),
             "kind": KIND_SERVER,
             "startTimeUnixNano": nanos(self.started),
             "endTimeUnixNano": nanos(SystemTime::now()),
             "attributes": attributes,
-            "status": {"code": if ending.outcome == Outcome::Error { STATUS_ERROR } else { 0 }},
+            "status": {"code": if record.outcome == Outcome::Error { STATUS_ERROR } else { 0 }},
         })
     }
 }
@@ -146,7 +147,7 @@ fn attributes(pairs: &[(&str, &str)]) -> Vec<Value> {
 
 /// The task that sends spans to a collector.
 pub struct Exporter {
-    stop: Shutdown,
+    stop: CancellationToken,
     task: JoinHandle<()>,
 }
 
@@ -156,7 +157,7 @@ impl Exporter {
         let mut url = collector.clone();
         url.set_path(&format!("{}/v1/traces", collector.path().trim_end_matches('/').trim_end_matches("/v1/traces")));
         let client =
-            reqwest::Client::builder().timeout(PATIENCE).build().context("cannot set up the trace exporter")?;
+            reqwest::Client::builder().timeout(SEND_TIMEOUT).build().context("cannot set up the trace exporter")?;
         let (queue, mut spans) = mpsc::channel(QUEUE);
         let dropped = metrics::counter!("cellgate_trace_spans_dropped_total");
         ensure!(TRACER.set(Tracer { queue, ratio, dropped: dropped.clone() }).is_ok(), "traces are on already");
@@ -164,7 +165,7 @@ impl Exporter {
         let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         let resource =
             attributes(&[("service.name", service), ("service.version", crate::SOFTWARE), ("host.name", host.trim())]);
-        let stop = Shutdown::new();
+        let stop = CancellationToken::new();
         let stopped = stop.clone();
         let task = tokio::spawn(async move {
             let mut was_well = true;
@@ -186,7 +187,7 @@ impl Exporter {
                     dropped.increment(count);
                     if is_news {
                         // The URL may hold a password.
-                        tracing::warn!("spans are being dropped: {}", crate::explain(&error.without_url()));
+                        tracing::warn!("spans are being dropped: {}", explain(&error.without_url()));
                     }
                 }
             }

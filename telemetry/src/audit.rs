@@ -3,48 +3,27 @@
 mod line;
 mod sink;
 
-use std::{borrow::Cow, net::IpAddr, sync::Arc, thread::JoinHandle, time::Duration};
+use std::{sync::Arc, thread::JoinHandle, time::Duration};
 
-use cellgate_proto::{AccountName, Hash, MIB, Outcome, TenantName, time::Millis};
+use cellgate_proto::{Hash, MIB};
 use http::HeaderValue;
 use parking_lot::{Condvar, Mutex};
 
-use self::sink::Sink;
 pub use self::sink::{Destination, FILE_NAME, rotated_files};
+use self::{line::Line, sink::Sink};
+use crate::record::CallRecord;
 
 /// Records that wait for a slow disk may take this much memory. Beyond it they are counted, not kept.
 const QUEUE_BYTES: usize = 64 * MIB as usize;
 const WRITE_EVERY: Duration = Duration::from_millis(20);
 const WRITE_BYTES: usize = 256 * 1024;
 
-pub enum Instance {
-    Tenant(TenantName),
-    /// What a refused caller sent, cut to a bounded length.
-    Unresolved(String),
-}
-
-pub struct Record {
-    pub at: Millis,
-    pub rpc: &'static str,
-    pub instance: Instance,
-    pub client: AccountName,
-    pub key_id: Option<Arc<str>>,
-    pub digests: Vec<Hash>,
-    pub bytes: u64,
-    pub outcome: Outcome,
-    pub reason: Option<Cow<'static, str>>,
-    pub peer: Option<IpAddr>,
-    /// Bazel's request metadata, decoded off the hot path.
-    pub metadata: Option<HeaderValue>,
-    pub extra: Vec<(&'static str, String)>,
-}
-
 /// Gives each record a cluster-wide id.
 pub type Ids = Box<dyn FnMut() -> Option<u64> + Send>;
 
 #[derive(Default)]
 struct Queue {
-    records: Vec<Record>,
+    records: Vec<Line>,
     bytes: usize,
     dropped: u64,
     closed: bool,
@@ -56,6 +35,7 @@ struct Shared {
     arrived: Condvar,
 }
 
+/// The queue in front of the log, and the thread that empties it.
 pub struct Audit {
     shared: Option<Arc<Shared>>,
     writer: Mutex<Option<JoinHandle<()>>>,
@@ -70,24 +50,25 @@ impl Audit {
         Ok(Self { shared: Some(shared), writer: Some(writer).into() })
     }
 
-    pub fn record(&self, record: Record) {
+    pub(crate) fn record(&self, record: CallRecord) {
         let Some(shared) = &self.shared else { return };
         let bytes =
             1024 + record.digests.len() * size_of::<Hash>() + record.metadata.as_ref().map_or(0, HeaderValue::len);
+        let line = Line::of(record);
         let mut queue = shared.queue.lock();
         if queue.bytes + bytes > QUEUE_BYTES {
             queue.dropped += 1;
             return;
         }
         queue.bytes += bytes;
-        queue.records.push(record);
+        queue.records.push(line);
         if queue.records.len() == 1 {
             shared.arrived.notify_one();
         }
     }
 
     /// Writes out what is queued.
-    pub fn close(&self) {
+    pub(crate) fn close(&self) {
         if let (Some(shared), Some(writer)) = (&self.shared, self.writer.lock().take()) {
             shared.queue.lock().closed = true;
             shared.arrived.notify_one();

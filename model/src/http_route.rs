@@ -2,7 +2,8 @@
 
 use http::{Method, StatusCode};
 
-use crate::{DigestFunction, Hash, Refusal, Rpc, resource::MAX_NAME_BYTES};
+use crate::Rpc;
+use cellgate_proto::{DigestFunction, Hash, Refusal, resource::MAX_NAME_BYTES};
 
 /// Names the tenant of an `/api/v1` call.
 pub const TENANT_HEADER: &str = "x-cellgate-tenant";

@@ -2,7 +2,7 @@
 
 use std::{fs, sync::OnceLock, time::Duration};
 
-use cellgate_proto::{Outcome, Rpc, time};
+use cellgate_model::{Outcome, Rpc, time};
 use metrics::{Counter, Histogram, Label};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use rustix::process::{Resource, getrlimit};
@@ -57,7 +57,8 @@ fn measure_process() -> Option<()> {
     Some(())
 }
 
-pub(crate) fn render() -> String {
+/// All metrics, in Prometheus' text format.
+pub fn render() -> String {
     measure_process();
     REGISTRY.get().map(PrometheusHandle::render).unwrap_or_default()
 }
@@ -76,7 +77,7 @@ impl CallCounters {
         Self { name, labels, counters: std::array::from_fn(|_| OnceLock::new()) }
     }
 
-    pub fn count(&self, rpc: Rpc, outcome: Outcome) {
+    pub(crate) fn count(&self, rpc: Rpc, outcome: Outcome) {
         let register = || {
             let own = [Label::from_static_parts("rpc", rpc.name()), Label::from_static_parts("result", outcome.name())];
             metrics::counter!(self.name, [self.labels.as_slice(), &own].concat())
@@ -86,7 +87,7 @@ impl CallCounters {
 }
 
 /// One histogram for each call.
-pub struct CallDurations {
+pub(crate) struct CallDurations {
     name: &'static str,
     histograms: PerRpc<Histogram>,
 }

@@ -1,12 +1,64 @@
 //! A record as JSON. It is written by hand because a line can hold thousands of digests.
 
-use cellgate_proto::time::{self, Millis};
+use std::{borrow::Cow, net::IpAddr, sync::Arc};
 
-use super::{Instance, Record};
-use crate::grpc;
+use cellgate_model::{
+    AccountName, Outcome, TenantName,
+    time::{self, Millis},
+};
+use cellgate_proto::{Hash, request_metadata};
+use http::HeaderValue;
+
+use crate::record::{CallRecord, Instance};
 
 const FORMAT_VERSION: u32 = 1;
 
+/// A record that owns its parts, so that it can wait for the writing thread.
+pub struct Line {
+    /// When the call began.
+    at: Millis,
+    rpc: &'static str,
+    instance: InstanceName,
+    account: Option<AccountName>,
+    key_id: Option<Arc<str>>,
+    digests: Vec<Hash>,
+    bytes: u64,
+    outcome: Outcome,
+    reason: Option<Cow<'static, str>>,
+    peer: Option<IpAddr>,
+    metadata: Option<HeaderValue>,
+    extra: Vec<(&'static str, String)>,
+}
+
+enum InstanceName {
+    Tenant(TenantName),
+    Other(String),
+}
+
+impl Line {
+    pub fn of(record: CallRecord) -> Self {
+        Self {
+            at: time::now().saturating_sub(record.duration.as_millis() as Millis),
+            rpc: record.name.as_str(),
+            instance: match record.instance {
+                Instance::Tenant(name) => InstanceName::Tenant(name.clone()),
+                Instance::Unresolved(name) => InstanceName::Other(name.into()),
+                Instance::Unnamed => InstanceName::Other(String::new()),
+            },
+            account: record.account.cloned(),
+            key_id: record.key_id.cloned(),
+            digests: record.digests,
+            bytes: record.bytes,
+            outcome: record.outcome,
+            reason: record.reason,
+            peer: record.peer,
+            metadata: record.metadata,
+            extra: record.extra,
+        }
+    }
+}
+
+/// Writes lines as JSON.
 #[derive(Default)]
 pub struct Formatter {
     /// Many records share a millisecond.
@@ -31,7 +83,7 @@ fn number(out: &mut Vec<u8>, name: &str, value: u64) {
 }
 
 impl Formatter {
-    pub fn write(&mut self, out: &mut Vec<u8>, record: &Record, id: Option<u64>) {
+    pub fn write(&mut self, out: &mut Vec<u8>, record: &Line, id: Option<u64>) {
         if self.last_time.0 != record.at {
             self.last_time = (record.at, time::rfc3339_millis(record.at));
         }
@@ -44,14 +96,14 @@ impl Formatter {
         }
         text(out, "rpc", record.rpc);
         match &record.instance {
-            Instance::Tenant(name) => text(out, "instance_name", name.as_str()),
-            Instance::Unresolved(name) => text(out, "instance_name", name),
+            InstanceName::Tenant(name) => text(out, "instance_name", name.as_str()),
+            InstanceName::Other(name) => text(out, "instance_name", name),
         }
-        text(out, "client_id", record.client.as_str());
+        text(out, "client_id", record.account.as_ref().map_or("anonymous", AccountName::as_str));
         text(out, "result", record.outcome.name());
         number(out, "bytes", record.bytes);
 
-        let metadata = record.metadata.as_ref().and_then(grpc::request_metadata).unwrap_or_default();
+        let metadata = record.metadata.as_ref().and_then(request_metadata::decode).unwrap_or_default();
         let peer = record.peer.map(|peer| peer.to_string()).unwrap_or_default();
         let optional = [
             ("key_id", record.key_id.as_deref().unwrap_or("")),

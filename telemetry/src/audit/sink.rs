@@ -17,6 +17,7 @@ pub const FILE_NAME: &str = "audit.log";
 const ROTATE_AT: u64 = 128 * MIB;
 const OLD_FILES: usize = 7;
 
+/// Where `--audit-log` sends the lines.
 #[derive(Clone, Debug)]
 pub enum Destination {
     Off,
@@ -41,6 +42,7 @@ pub fn rotated_files(path: &Path) -> Vec<PathBuf> {
     (1..=OLD_FILES).rev().map(|age| path.with_added_extension(age.to_string())).chain([path.into()]).collect()
 }
 
+/// An open destination.
 pub enum Sink {
     Stdout,
     File { path: PathBuf, file: File, rotate_at: u64 },

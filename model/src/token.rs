@@ -11,9 +11,10 @@ use prost::Message;
 use sha2::Sha256;
 
 use crate::{
-    AccountName, CellId, Refusal, Rights, TenantName,
+    AccountName, CellId, Rights, TenantName,
     time::{self, Millis},
 };
+use cellgate_proto::Refusal;
 
 /// Not `authorization`, which HTTP/2 libraries keep out of the header table and so send in full on every call.
 pub const HEADER: &str = "x-cellgate-token";
