@@ -138,7 +138,7 @@ impl Check<'_> {
             }
             if let Some(hash) = Folder::content_of(&path).filter(|hash| self.folder.content_path(hash) == path)
                 && (self.index.content(&hash)?.is_some_and(|content| content.in_file)
-                    || self.has_note(Note::Doubt, &hash)?)
+                    || self.has_note(Note::Intent, &hash)?)
             {
                 continue;
             }

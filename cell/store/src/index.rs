@@ -37,9 +37,9 @@ pub struct Content {
     pub in_file: bool,
     #[prost(bool, tag = 4)]
     pub in_bucket: bool,
-    /// Its place among `Note::Spare`, if it is both here and in the bucket.
+    /// Its place among `Note::Evictable`, if it is both here and in the bucket.
     #[prost(uint64, tag = 5)]
-    pub spare_since: u64,
+    pub evictable_since: u64,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -65,7 +65,7 @@ pub enum Note {
     /// A space's number → `SpaceRecord`
     Space = 1,
     /// Hash of a file that is about to appear or go. After a crash it stays only if the index wants it.
-    Doubt = 2,
+    Intent = 2,
     /// Hash of damaged content
     Damaged = 3,
     /// Nothing → the bucket that the folder is tied to
@@ -73,7 +73,7 @@ pub enum Note {
     /// A tick → a slot or a hash whose change the bucket has yet to get
     Outbox = 5,
     /// A tick → the hash of content that may leave the disk
-    Spare = 6,
+    Evictable = 6,
 }
 
 impl Note {

@@ -3,9 +3,8 @@
 //! One thread makes every change (`writer`), so budgets and reference counts need no locks and concurrent writes share
 //! a commit. Reads go through memory first (`recent`). docs/storage.md describes the files.
 
-mod archive;
+mod bucket_tier;
 mod content;
-mod errands;
 mod error;
 mod folder;
 pub mod fsck;
@@ -13,6 +12,7 @@ mod hot_keys;
 mod index;
 mod key;
 mod lookup;
+mod read_batcher;
 mod recent;
 mod space;
 mod tenant;
@@ -36,7 +36,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 
 pub use self::{
-    archive::Bucket,
+    bucket_tier::Bucket,
     content::{Encoding, Reader, Staged, Upload},
     error::{Error, Result},
     folder::Folder,
@@ -67,9 +67,9 @@ struct Shared {
     /// Content that failed its checksum. Entries that point to it count as missing until an upload heals it.
     damaged: RwLock<HashSet<Hash>>,
     any_damaged: AtomicBool,
-    errands: errands::Errands,
+    read_batcher: read_batcher::ReadBatcher,
     hot_keys: HotKeys,
-    archive: Option<archive::Archive>,
+    bucket_tier: Option<bucket_tier::BucketTier>,
     ops: mpsc::Sender<Op>,
     places: Arc<Semaphore>,
     /// What content and entries take on this disk.
@@ -116,9 +116,9 @@ impl Store {
             memory: Memory::default(),
             damaged: RwLock::default(),
             any_damaged: false.into(),
-            errands: Default::default(),
+            read_batcher: Default::default(),
             hot_keys: HotKeys::default(),
-            archive: bucket.map(archive::Archive::new),
+            bucket_tier: bucket.map(bucket_tier::BucketTier::new),
             ops,
             places: Arc::new(Semaphore::new(QUEUED_WRITES)),
             stored_bytes: 0.into(),
@@ -135,18 +135,18 @@ impl Store {
         });
         shared.folder.clear_staging()?;
         let mut writer = Writer::recover(shared.clone())?;
-        archive::attach(&shared, &mut writer)?;
+        bucket_tier::attach(&shared, &mut writer)?;
         // A disk that others have filled is no reason to evict.
         let stored = shared.stored_bytes.load(Relaxed);
         let default_capacity = ((stored + shared.folder.free_bytes()) / 10 * 8).max(stored + 16 * MIB);
 
         let spawn =
             |name: &str, work: Box<dyn FnOnce() + Send>| std::thread::Builder::new().name(name.into()).spawn(work);
-        let (for_keys, for_archive) = (shared.clone(), shared.clone());
+        let (for_keys, for_tier) = (shared.clone(), shared.clone());
         // In the order in which they must end.
         let mut threads = vec![spawn("hot-keys", Box::new(move || hot_keys::run(&for_keys)))?];
-        if shared.archive.is_some() {
-            threads.push(spawn("archive", Box::new(move || archive::run(&for_archive)))?);
+        if shared.bucket_tier.is_some() {
+            threads.push(spawn("bucket-tier", Box::new(move || bucket_tier::run(&for_tier)))?);
         }
         threads.push(spawn("writer", Box::new(move || writer.run(&queue)))?);
         Ok(Self { shared, default_capacity, threads: threads.into() })
@@ -182,7 +182,7 @@ impl Store {
 
     pub fn disk(&self) -> Disk {
         let shared = &self.shared;
-        let bucket_trouble = || shared.archive.as_ref()?.trouble();
+        let bucket_trouble = || shared.bucket_tier.as_ref()?.trouble();
         Disk {
             stored_bytes: shared.stored_bytes.load(Relaxed) + shared.staged_bytes.load(Relaxed),
             staged_bytes: shared.staged_bytes.load(Relaxed),

@@ -38,7 +38,8 @@ impl Shared {
                 })
             };
             let shared = self.clone();
-            answers = if is_small { self.run_errand(look_up).await } else { blocking(move || look_up(&shared)).await }?;
+            answers =
+                if is_small { self.read_batched(look_up).await } else { blocking(move || look_up(&shared)).await }?;
         }
         if self.any_damaged.load(Relaxed) {
             let damaged = self.damaged.read();

@@ -20,8 +20,8 @@ use crate::{Key, key::Slot};
 pub const LEASE: Millis = 3 * HOUR;
 /// An entry in constant use is written this often, so the times on disk may be this much too old.
 const SAVE_EVERY: Millis = 10 * MINUTE;
-/// A removal is remembered for as long as a cell that missed it may come back with the old value.
-const REMOVAL_KEPT: Millis = 7 * DAY;
+/// A tombstone is kept for as long as a cell that missed it may come back with the old value.
+const TOMBSTONE_KEPT: Millis = 7 * DAY;
 const ENTRIES: usize = 1 << 20;
 const SHARDS: usize = 256;
 /// Beyond this many in a shard, use stays in memory until the writer has caught up.
@@ -39,34 +39,34 @@ pub enum Touch {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Use {
     pub used_at: Millis,
-    pub promised_at: Millis,
+    pub leased_at: Millis,
     pub uses: u32,
 }
 
 impl Use {
     pub fn of(entry: &Entry) -> Self {
-        Self { used_at: entry.used_at, promised_at: entry.promised_at, uses: entry.uses }
+        Self { used_at: entry.used_at, leased_at: entry.promised_at, uses: entry.uses }
     }
 
     pub fn max(self, other: Self) -> Self {
         Self {
             used_at: self.used_at.max(other.used_at),
-            promised_at: self.promised_at.max(other.promised_at),
+            leased_at: self.leased_at.max(other.leased_at),
             uses: self.uses.max(other.uses),
         }
     }
 
     pub fn add_to(self, entry: &mut Entry) {
-        Self { used_at: entry.used_at, promised_at: entry.promised_at, uses: entry.uses } = self.max(Self::of(entry));
+        Self { used_at: entry.used_at, leased_at: entry.promised_at, uses: entry.uses } = self.max(Self::of(entry));
     }
 
-    pub fn is_promised(&self, now: Millis) -> bool {
-        self.promised_at != 0 && now < self.promised_at + LEASE + SAVE_EVERY
+    pub fn is_leased(&self, now: Millis) -> bool {
+        self.leased_at != 0 && now < self.leased_at + LEASE + SAVE_EVERY
     }
 
-    pub fn has_expired(&self, is_removal: bool, ttl: Millis, now: Millis) -> bool {
-        let ttl = if is_removal { REMOVAL_KEPT } else { ttl };
-        ttl != 0 && now >= self.used_at + ttl && !self.is_promised(now)
+    pub fn has_expired(&self, is_tombstone: bool, ttl: Millis, now: Millis) -> bool {
+        let ttl = if is_tombstone { TOMBSTONE_KEPT } else { ttl };
+        ttl != 0 && now >= self.used_at + ttl && !self.is_leased(now)
     }
 }
 
@@ -80,7 +80,7 @@ pub struct Found {
 }
 
 impl Found {
-    /// `None` for the note of a removal.
+    /// `None` for a tombstone.
     pub fn of(key: &Key, entry: &Entry) -> Option<Self> {
         let content = content_of(key, entry.value.as_ref())?;
         Some(Self { size: entry.size, value: entry.value.clone().map(Arc::new), content })
@@ -92,7 +92,7 @@ impl Found {
     }
 }
 
-/// The content that an entry holds; none if it notes a removal.
+/// The content that an entry holds; none if it is a tombstone.
 pub(crate) fn content_of(key: &Key, value: Option<&Value>) -> Option<Hash> {
     match value {
         None => Some(key.hash),
@@ -106,7 +106,7 @@ struct Held {
     value: Option<Arc<Value>>,
     latest: Use,
     saved_at: Millis,
-    promise_saved: bool,
+    lease_saved: bool,
 }
 
 pub(crate) struct Shard {
@@ -130,15 +130,15 @@ impl Shard {
         if touch != Touch::None {
             held.latest.used_at = now;
             held.latest.uses = held.latest.uses.saturating_add(1);
-            let promises = touch == Touch::Lease;
-            if promises {
-                held.latest.promised_at = now;
+            let leases = touch == Touch::Lease;
+            if leases {
+                held.latest.leased_at = now;
             }
             let save_every = if ttl == 0 { SAVE_EVERY } else { SAVE_EVERY.min(ttl / 4) };
-            let is_due = now >= held.saved_at + save_every || (promises && !held.promise_saved);
+            let is_due = now >= held.saved_at + save_every || (leases && !held.lease_saved);
             if is_due && self.unsaved.len() < UNSAVED_PER_SHARD {
                 self.unsaved.insert(slot, held.latest);
-                (held.saved_at, held.promise_saved) = (now, promises);
+                (held.saved_at, held.lease_saved) = (now, leases);
             }
         }
         Some(Some(Found { size: held.size, value: held.value.clone(), content }))
@@ -155,8 +155,8 @@ impl Shard {
         let value =
             entry.value.as_ref().map(|value| Arc::new(Value { sha256: value.sha256.to_vec().into(), ..*value }));
         let latest = self.latest_use(&slot).max(Use::of(entry));
-        let promise_saved = entry.promised_at == entry.used_at;
-        self.held.insert(slot, Held { size: entry.size, value, latest, saved_at: entry.used_at, promise_saved });
+        let lease_saved = entry.promised_at == entry.used_at;
+        self.held.insert(slot, Held { size: entry.size, value, latest, saved_at: entry.used_at, lease_saved });
     }
 
     /// Hides an entry from this moment, ahead of the commit that removes it.

@@ -35,7 +35,7 @@ pub struct Usage {
     pub used_bytes: u64,
     pub entries: u64,
     pub evictions: u64,
-    /// Evictions of entries that were promised.
+    /// Evictions of entries that were leased.
     pub broken_promises: u64,
     /// Data from before a purge or a move is still being deleted.
     pub clearing: bool,

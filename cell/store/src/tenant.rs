@@ -101,7 +101,7 @@ impl TenantStore {
         Ok(self.find(&[key], touch).await?.pop().flatten())
     }
 
-    /// Whole entries, removals included.
+    /// Whole entries, tombstones included.
     pub async fn entries(&self, keys: Vec<Key>) -> Result<Vec<Option<Entry>>> {
         let this = self.clone();
         let read = move || {
@@ -114,7 +114,7 @@ impl TenantStore {
         self.check_live().map(|()| entries)
     }
 
-    /// Up to `most` entries after a key, removals included, in key order. Fewer means that there are no more.
+    /// Up to `most` entries after a key, tombstones included, in key order. Fewer means that there are no more.
     pub async fn list(&self, after: Option<Key>, most: usize) -> Result<Vec<(Key, Entry)>> {
         let this = self.clone();
         let scan = move || {
@@ -202,16 +202,16 @@ impl TenantStore {
     }
 
     /// Takes in entries of another cell with their ages, never over a newer value. An entry that comes without
-    /// content only brings its use up to date, unless it notes a removal.
+    /// content only brings its use up to date, unless it is a tombstone.
     pub async fn merge(&self, copies: Vec<(Key, Entry, Option<Staged>)>) -> Result<()> {
         self.write(copies.into_iter().map(|(key, entry, staged)| Write::Copy { key, entry, staged }).collect()).await
     }
 
-    /// Replaces values by notes of their removal. One that was written again meanwhile stays.
+    /// Replaces values by tombstones. One that was written again meanwhile stays.
     pub async fn remove_values(&self, values: Vec<(Key, Entry)>) -> Result<()> {
         let now = time::now();
-        let removal = |(key, entry): (Key, Entry)| Some((key, removal_of(&entry, now)?, None));
-        self.merge(values.into_iter().filter_map(removal).collect()).await
+        let tombstone = |(key, entry): (Key, Entry)| Some((key, tombstone_of(&entry, now)?, None));
+        self.merge(values.into_iter().filter_map(tombstone).collect()).await
     }
 
     async fn write(&self, writes: Vec<Write>) -> Result<()> {
@@ -241,8 +241,8 @@ impl TenantStore {
     }
 }
 
-/// The note that outranks a value and all that came before it. A blob has none.
-pub(crate) fn removal_of(entry: &Entry, now: time::Millis) -> Option<Entry> {
+/// The tombstone that outranks a value and all that came before it. A blob has none.
+pub(crate) fn tombstone_of(entry: &Entry, now: time::Millis) -> Option<Entry> {
     let value = entry.value.as_ref()?;
     let value = Some(Value { generation: value.generation, sequence: value.sequence + 1, ..Value::default() });
     Some(Entry { created_at: now, used_at: now, value, ..Entry::default() })

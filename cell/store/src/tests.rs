@@ -122,12 +122,12 @@ async fn evicted_content_leaves_memory_too() {
 }
 
 #[tokio::test]
-async fn what_was_promised_goes_last_also_after_a_restart_and_is_counted() {
+async fn what_was_leased_goes_last_also_after_a_restart_and_is_counted() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
     let tenant = handle(&store, &record("spoke-aa", 50));
-    let promised = put(&tenant, &data(0, 10 * KIB)).await;
-    assert!(has(&tenant, &promised, Touch::Lease).await);
+    let leased = put(&tenant, &data(0, 10 * KIB)).await;
+    assert!(has(&tenant, &leased, Touch::Lease).await);
     drop((tenant, store));
 
     let store = open(folder.path());
@@ -136,11 +136,11 @@ async fn what_was_promised_goes_last_also_after_a_restart_and_is_counted() {
     for seed in 1..40 {
         put(&tenant, &data(seed, 10 * KIB)).await;
     }
-    assert!(has(&tenant, &promised, Touch::None).await);
+    assert!(has(&tenant, &leased, Touch::None).await);
     assert_eq!(store.usage(tenant.name()).broken_promises, 0);
 
     put(&tenant, &data(99, 45 * KIB)).await;
-    assert!(!has(&tenant, &promised, Touch::None).await);
+    assert!(!has(&tenant, &leased, Touch::None).await);
     assert_eq!(store.usage(tenant.name()).broken_promises, 1);
 }
 
@@ -199,11 +199,11 @@ async fn an_unused_entry_expires_and_frees_its_file() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
     let tenant = handle(&store, &record("spoke-aa", 0));
-    let (unused, promised) = (put(&tenant, &data(1, 100 * KIB)).await, put(&tenant, &data(2, KIB)).await);
-    assert!(has(&tenant, &promised, Touch::Lease).await);
+    let (unused, leased) = (put(&tenant, &data(1, 100 * KIB)).await, put(&tenant, &data(2, KIB)).await);
+    assert!(has(&tenant, &leased, Touch::Lease).await);
     store.configure(0, [&Tenant { ttl_millis: 1, ..record("spoke-aa", 0) }].into_iter());
     wait_until("the file goes", || !store.folder().content_path(&unused.hash).exists());
-    assert!(!has(&tenant, &unused, Touch::None).await && has(&tenant, &promised, Touch::None).await);
+    assert!(!has(&tenant, &unused, Touch::None).await && has(&tenant, &leased, Touch::None).await);
 }
 
 #[tokio::test]

@@ -52,7 +52,7 @@ pub(crate) enum Op {
         _done: mpsc::Sender<()>,
     },
     /// The bucket has this content, and the changes with these ticks.
-    Archived {
+    Uploaded {
         contents: Vec<Hash>,
         ticks: Vec<u64>,
         _done: mpsc::Sender<()>,
@@ -110,14 +110,14 @@ impl Writer {
             |kind| index.notes(kind, &[]).filter_map(|note| note.map(|(key, _)| index::hash_from(&key)).transpose());
         *shared.damaged.write() = hashes(Note::Damaged).collect::<Result<_>>()?;
         shared.any_damaged.store(!shared.damaged.read().is_empty(), Relaxed);
-        for hash in hashes(Note::Doubt) {
+        for hash in hashes(Note::Intent) {
             let hash = hash?;
             if !index.content(&hash)?.is_some_and(|content| content.in_file) {
                 shared.folder.remove_content(&hash)?;
             }
-            index.notes.remove(Note::Doubt.key(&index::hash_bytes(&hash)))?;
+            index.notes.remove(Note::Intent.key(&index::hash_bytes(&hash)))?;
         }
-        for kind in [Note::Outbox, Note::Spare] {
+        for kind in [Note::Outbox, Note::Evictable] {
             if let Some(last) = index.notes.prefix(kind.key(&[])).next_back() {
                 self.last_tick = self.last_tick.max(index::number_from(&last.key()?[1..]));
             }
@@ -170,9 +170,9 @@ impl Writer {
                 self.draft.waiters.push(_done);
                 self.discard_damaged(hash)
             }
-            Op::Archived { contents, ticks, _done } => {
+            Op::Uploaded { contents, ticks, _done } => {
                 self.draft.waiters.push(_done);
-                self.note_archived(&contents, &ticks)
+                self.note_uploaded(&contents, &ticks)
             }
             Op::Fetched { hash, body, _done } => {
                 self.draft.waiters.push(_done);

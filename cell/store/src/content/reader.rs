@@ -41,8 +41,8 @@ impl Shared {
         let mut stored = self.with_index(|index| Stored::open(&self.folder, index, &digest))?;
         if stored.is_none() {
             let Some(content) = self.with_index(|index| index.content(&digest.hash))? else { return Ok(None) };
-            stored = match &self.archive {
-                Some(archive) if content.in_bucket => archive.fetch(self, &digest).inspect_err(&report)?,
+            stored = match &self.bucket_tier {
+                Some(tier) if content.in_bucket => tier.fetch(self, &digest).inspect_err(&report)?,
                 // It may have been uploaded again in between.
                 _ => self.with_index(|index| Stored::open(&self.folder, index, &digest))?,
             };
@@ -111,8 +111,8 @@ impl Reader {
         let whole = match shared.memory.whole(digest.hash, cached_as) {
             Some(whole) => Some(whole),
             // The bucket can be slow, and would hold up the others.
-            None if shared.archive.is_none() => {
-                shared.run_errand(move |shared| shared.read_whole(digest, cached_as)).await?
+            None if shared.bucket_tier.is_none() => {
+                shared.read_batched(move |shared| shared.read_whole(digest, cached_as)).await?
             }
             None => {
                 let shared = shared.clone();

@@ -16,7 +16,7 @@ use crate::{
     key::Slot,
     recent::{Use, content_of},
     space::Space,
-    tenant::removal_of,
+    tenant::tombstone_of,
 };
 
 /// About what an entry takes in the index. A tenant is charged at least this, so tiny entries cannot grow unbounded.
@@ -50,7 +50,7 @@ impl Writer {
         let old = self.entry(slot)?;
         if let Some(value) = entry.value.as_mut().filter(|_| is_new) {
             let old_sequence = old.as_ref().and_then(|old| old.value.as_ref()).map_or(0, |old| old.sequence);
-            // By two, since a removal takes the number after its value's.
+            // By two, since a tombstone takes the number after its value's.
             value.sequence = self.tick().max(old_sequence + 2);
         }
         let is_newer = entry.supersedes(old.as_ref());
@@ -137,12 +137,12 @@ impl Writer {
         drop(shard);
         let now = time::now();
         space.evictions.fetch_add(1, Relaxed);
-        space.broken_promises.fetch_add(Use::of(&entry).is_promised(now).into(), Relaxed);
+        space.broken_promises.fetch_add(Use::of(&entry).is_leased(now).into(), Relaxed);
         self.remove(space, key, &entry)?;
         // Or the value that this one replaced could come back from the other cell.
-        if let Some(note) = removal_of(&entry, now).filter(|_| space.is_moving(now) && !entry.is_removal()) {
-            self.count(space, &note);
-            self.stage_entry(space, slot, Some(note), true);
+        if let Some(tombstone) = tombstone_of(&entry, now).filter(|_| space.is_moving(now) && !entry.is_removal()) {
+            self.count(space, &tombstone);
+            self.stage_entry(space, slot, Some(tombstone), true);
         }
         Ok(true)
     }
@@ -158,7 +158,7 @@ impl Writer {
             self.shared.stored_bytes.fetch_add(length, Relaxed);
             self.shared.stored_bytes.fetch_sub(content.stored_bytes, Relaxed);
             (content.stored_bytes, content.in_file) = (length, in_file);
-            self.mark_spare(&hash, &mut content);
+            self.mark_evictable(&hash, &mut content);
             self.set_damaged(hash, false);
         }
         self.draft.contents.insert(hash, Some(content));
@@ -185,10 +185,10 @@ impl Writer {
             self.upkeep.freed_in_index += if content.in_file { 0 } else { content.stored_bytes } + ENTRY_BYTES;
             self.shared.stored_bytes.fetch_sub(content.stored_bytes, Relaxed);
         }
-        if content.spare_since != 0 {
-            self.draft.notes.insert(Note::Spare.key(&content.spare_since.to_be_bytes()), None);
+        if content.evictable_since != 0 {
+            self.draft.notes.insert(Note::Evictable.key(&content.evictable_since.to_be_bytes()), None);
         }
-        (content.stored_bytes, content.in_file, content.spare_since) = (0, false, 0);
+        (content.stored_bytes, content.in_file, content.evictable_since) = (0, false, 0);
         Ok(())
     }
 

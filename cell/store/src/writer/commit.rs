@@ -1,7 +1,7 @@
 //! Collects changes, and writes them all or none.
 //!
-//! A file cannot change in the same step as the index. So each one that is about to appear or go is first noted as in
-//! doubt, and a start after a crash removes those that the index does not want.
+//! A file cannot change in the same step as the index. So each one that is about to appear or go first gets an intent
+//! record, and a start after a crash removes those that the index does not want.
 
 use std::sync::{
     Arc,
@@ -52,8 +52,8 @@ impl Draft {
     }
 }
 
-fn doubt(hash: &Hash) -> Vec<u8> {
-    Note::Doubt.key(&hash_bytes(hash))
+fn intent_record(hash: &Hash) -> Vec<u8> {
+    Note::Intent.key(&hash_bytes(hash))
 }
 
 fn set(batch: &mut OwnedWriteBatch, keyspace: &Keyspace, key: &[u8], value: Option<impl Into<fjall::UserValue>>) {
@@ -86,7 +86,7 @@ impl Writer {
             Data::RemoveSmall => drop(self.draft.small.insert(hash, None)),
             Data::RemoveFile => drop(self.draft.files.insert(hash, false)),
             Data::Put(Body::File(file)) => {
-                if let Err(error) = self.index()?.notes.insert(doubt(&hash), []) {
+                if let Err(error) = self.index()?.notes.insert(intent_record(&hash), []) {
                     return Err(self.fail(error.into()));
                 }
                 self.shared.folder.place_content(&file.path, &hash)?;
@@ -137,7 +137,7 @@ impl Writer {
             set(&mut batch, &index.small, &hash_bytes(hash), bytes.clone());
         }
         for (hash, is_placed) in &draft.files {
-            set(&mut batch, &index.notes, &doubt(hash), (!is_placed).then_some([]));
+            set(&mut batch, &index.notes, &intent_record(hash), (!is_placed).then_some([]));
         }
         for (hash, is_damaged) in &draft.damage {
             set(&mut batch, &index.notes, &Note::Damaged.key(&hash_bytes(hash)), is_damaged.then_some([]));
@@ -156,7 +156,7 @@ impl Writer {
     fn remove_files(&mut self, files: HashMap<Hash, bool>) {
         for (hash, _) in files.into_iter().filter(|(_, is_placed)| !is_placed) {
             let removed = self.shared.folder.remove_content(&hash).map_err(Error::from);
-            if let Err(error) = removed.and_then(|()| Ok(self.index()?.notes.remove(doubt(&hash))?)) {
+            if let Err(error) = removed.and_then(|()| Ok(self.index()?.notes.remove(intent_record(&hash))?)) {
                 tracing::warn!(%hash, "a file stays until the next start: {error}");
             }
         }

@@ -11,7 +11,7 @@ use super::{
 use crate::{Result, space::Space};
 
 /// After a cut of the budget the rest is left to the upkeep, so that one write does not wait for all of it.
-const SPARE_EVICTIONS: usize = 256;
+const EXTRA_EVICTIONS: usize = 256;
 
 fn used(space: &Space) -> u64 {
     space.used_bytes.load(Relaxed)
@@ -36,7 +36,7 @@ impl Effort {
 
     fn goes_on(&mut self, in_use: u64) -> bool {
         self.count += 1;
-        in_use > self.floor || self.count <= SPARE_EVICTIONS
+        in_use > self.floor || self.count <= EXTRA_EVICTIONS
     }
 }
 
@@ -54,7 +54,7 @@ impl Writer {
             if !effort.goes_on(used(space)) {
                 return Ok(true);
             }
-            // An upload that may never finish is no reason to break a promise.
+            // An upload that may never finish is no reason to break a lease.
             if !self.evict_one(space, used(space) + charge > space.budget_bytes())? {
                 break;
             }
@@ -72,8 +72,8 @@ impl Writer {
             if !effort.goes_on(stored()) {
                 return Ok(true);
             }
-            let freed = if shared.archive.is_some() {
-                self.drop_spare()?
+            let freed = if shared.bucket_tier.is_some() {
+                self.drop_evictable()?
             } else if self.clear_dropped()? {
                 true
             } else {

@@ -17,27 +17,27 @@ use crate::{
 impl Writer {
     /// Queues a slot that changed, a hash that lost its last holder, or nothing to ask for a checkpoint.
     pub(crate) fn post(&mut self, what: &[u8]) {
-        if self.shared.archive.as_ref().is_some_and(|archive| !archive.is_restoring()) {
+        if self.shared.bucket_tier.as_ref().is_some_and(|tier| !tier.is_restoring()) {
             let tick = self.tick();
             self.draft.notes.insert(Note::Outbox.key(&tick.to_be_bytes()), Some(what.to_vec()));
         }
     }
 
     /// Puts content that is both here and in the bucket at the end of the queue for leaving the disk.
-    pub(super) fn mark_spare(&mut self, hash: &Hash, content: &mut Content) {
-        if content.in_bucket && content.stored_bytes > 0 && content.spare_since == 0 {
-            content.spare_since = self.tick();
+    pub(super) fn mark_evictable(&mut self, hash: &Hash, content: &mut Content) {
+        if content.in_bucket && content.stored_bytes > 0 && content.evictable_since == 0 {
+            content.evictable_since = self.tick();
             self.draft
                 .notes
-                .insert(Note::Spare.key(&content.spare_since.to_be_bytes()), Some(hash_bytes(hash).to_vec()));
+                .insert(Note::Evictable.key(&content.evictable_since.to_be_bytes()), Some(hash_bytes(hash).to_vec()));
         }
     }
 
-    pub(super) fn note_archived(&mut self, contents: &[Hash], ticks: &[u64]) -> Result<()> {
+    pub(super) fn note_uploaded(&mut self, contents: &[Hash], ticks: &[u64]) -> Result<()> {
         for hash in contents {
             if let Some(mut content) = self.content(hash)? {
                 content.in_bucket = true;
-                self.mark_spare(hash, &mut content);
+                self.mark_evictable(hash, &mut content);
                 self.draft.contents.insert(*hash, Some(content));
             }
         }
@@ -51,14 +51,16 @@ impl Writer {
         if self.content(&hash)?.is_some() { self.hold_content(hash, body, 0) } else { Ok(()) }
     }
 
-    /// Frees the disk of the content that has been spare the longest, and says whether there was any.
-    pub(super) fn drop_spare(&mut self) -> Result<bool> {
-        let from = (self.upkeep.last_spare + 1).to_be_bytes();
-        let Some((tick, hash)) = self.index()?.notes(Note::Spare, &from).next().transpose()? else { return Ok(false) };
-        self.upkeep.last_spare = index::number_from(&tick);
+    /// Frees the disk of the content that has been evictable the longest, and says whether there was any.
+    pub(super) fn drop_evictable(&mut self) -> Result<bool> {
+        let from = (self.upkeep.last_evictable + 1).to_be_bytes();
+        let Some((tick, hash)) = self.index()?.notes(Note::Evictable, &from).next().transpose()? else {
+            return Ok(false);
+        };
+        self.upkeep.last_evictable = index::number_from(&tick);
         if let Some(hash) = index::hash_from(&hash)
             && let Some(mut content) =
-                self.content(&hash)?.filter(|content| content.spare_since == self.upkeep.last_spare)
+                self.content(&hash)?.filter(|content| content.evictable_since == self.upkeep.last_evictable)
         {
             self.drop_data(hash, &mut content)?;
             self.draft.contents.insert(hash, Some(content));

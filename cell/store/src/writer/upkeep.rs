@@ -27,8 +27,8 @@ pub struct Upkeep {
     pub has_unsynced_files: bool,
     /// Until then no tenant's budget or lifetime is looked at.
     pub next_visit: Option<Instant>,
-    /// The tick of the last spare content that left the disk.
-    pub last_spare: u64,
+    /// The tick of the last evictable content that left the disk.
+    pub last_evictable: u64,
     synced_at: Millis,
     reopened_at: Millis,
     /// For each space: where its sweep stands, and when the last one ended.
@@ -128,7 +128,7 @@ impl Writer {
         // The commit that failed may have reached the disk after all.
         self.shared.recent.forget_entries();
         self.victims.clear();
-        (self.upkeep.clearing, self.upkeep.last_spare) = (None, 0);
+        (self.upkeep.clearing, self.upkeep.last_evictable) = (None, 0);
         self.load()
     }
 
@@ -171,7 +171,7 @@ impl Writer {
     /// Frees what has expired, which look-ups hide already. Says how many entries it read.
     fn sweep(&mut self, space: &Arc<Space>, most: usize) -> Result<usize> {
         let (now, ttl) = (time::now(), space.ttl());
-        // Without a lifetime only notes of removals expire.
+        // Without a lifetime only tombstones expire.
         let every = if ttl == 0 { 24 * HOUR } else { (ttl / 8).clamp(SECOND / 4, HOUR) };
         let (after, ended_at) =
             *self.upkeep.sweeps.entry(space.number).or_insert((None, if ttl == 0 { now } else { 0 }));

@@ -18,7 +18,7 @@ use crate::{
 
 const RUN: usize = 8192;
 const KEPT: usize = RUN / 16;
-/// Promises run out, which changes ranks without any write.
+/// Leases run out, which changes ranks without any write.
 const GOOD_FOR: Millis = 5 * MINUTE;
 
 /// The lowest goes first.
@@ -35,7 +35,7 @@ impl Rank {
         if content_of(key, entry.value.as_ref()).is_none() {
             return Self { is_protected: true, order: (u64::MAX, entry.created_at) };
         }
-        if Use::of(entry).is_promised(now) {
+        if Use::of(entry).is_leased(now) {
             return Self { is_protected: true, order: (entry.promised_at, 0) };
         }
         let order = match policy {

@@ -49,7 +49,7 @@ pub trait Bucket: Send + Sync {
     fn list(&self, folder: &str, each: &mut dyn FnMut(&str)) -> io::Result<()>;
 }
 
-pub(crate) struct Archive {
+pub(crate) struct BucketTier {
     bucket: Box<dyn Bucket>,
     restoring: AtomicBool,
     was_restored: AtomicBool,
@@ -75,7 +75,7 @@ fn in_parallel<T: Sync>(items: &[T], work: impl Fn(&T) -> Result<()> + Sync) -> 
     })
 }
 
-impl Archive {
+impl BucketTier {
     pub fn new(bucket: Box<dyn Bucket>) -> Self {
         Self {
             bucket,
@@ -209,12 +209,12 @@ impl Archive {
 
 fn tell_writer(shared: &Shared, contents: Vec<Hash>, ticks: Vec<u64>) {
     let (done, wait) = mpsc::channel();
-    shared.send(Op::Archived { contents, ticks, _done: done });
+    shared.send(Op::Uploaded { contents, ticks, _done: done });
     let _ = wait.recv();
 }
 
 pub(crate) fn run(shared: &Shared) {
-    let Some(archive) = &shared.archive else { return };
+    let Some(tier) = &shared.bucket_tier else { return };
     let failing = metrics::gauge!("cellgate_cell_bucket_failing", "cell" => shared.folder.cell().to_string());
     let (mut log, mut last_tick, mut closing_since) = (None, 0, None);
     loop {
@@ -222,13 +222,13 @@ pub(crate) fn run(shared: &Shared) {
             closing_since.get_or_insert_with(Instant::now);
         }
         let round = match &mut log {
-            Some(log) => archive.round(shared, log, &mut last_tick),
-            None => restore::delete_strays(shared, archive).and_then(|()| Log::open(&*archive.bucket)).map(|opened| {
+            Some(log) => tier.round(shared, log, &mut last_tick),
+            None => restore::delete_strays(shared, tier).and_then(|()| Log::open(&*tier.bucket)).map(|opened| {
                 log = Some(opened);
                 true
             }),
         };
-        match (&round, std::mem::replace(&mut *archive.trouble.lock(), round.clone().err())) {
+        match (&round, std::mem::replace(&mut *tier.trouble.lock(), round.clone().err())) {
             (Err(error), None) => tracing::error!("{error}"),
             (Ok(_), Some(_)) => tracing::info!("the object store answers again"),
             _ => {}

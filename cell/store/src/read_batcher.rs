@@ -12,23 +12,23 @@ use crate::{Error, Result, Shared};
 /// On one thread, so that a slow disk is still read in parallel.
 const TOGETHER: usize = 16;
 
-type Errand = Box<dyn FnOnce(&Arc<Shared>) + Send>;
+type Read = Box<dyn FnOnce(&Arc<Shared>) + Send>;
 
 #[derive(Default)]
-pub(crate) struct Errands(Mutex<Vec<Errand>>);
+pub(crate) struct ReadBatcher(Mutex<Vec<Read>>);
 
 impl Shared {
-    pub(crate) async fn run_errand<T: Send + 'static>(
+    pub(crate) async fn read_batched<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Arc<Self>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (done, outcome) = oneshot::channel();
-        self.errands.0.lock().push(Box::new(move |shared| drop(done.send(work(shared)))));
+        self.read_batcher.0.lock().push(Box::new(move |shared| drop(done.send(work(shared)))));
         tokio::task::yield_now().await;
-        let mut waiting = std::mem::take(&mut *self.errands.0.lock());
+        let mut waiting = std::mem::take(&mut *self.read_batcher.0.lock());
         while !waiting.is_empty() {
             let (some, shared) = (waiting.split_off(waiting.len().saturating_sub(TOGETHER)), self.clone());
-            tokio::task::spawn_blocking(move || some.into_iter().for_each(|errand| errand(&shared)));
+            tokio::task::spawn_blocking(move || some.into_iter().for_each(|read| read(&shared)));
         }
         outcome.await.map_err(|_| Error::Closed)?
     }
