@@ -49,6 +49,7 @@ pub trait Bucket: Send + Sync {
     fn list(&self, folder: &str, each: &mut dyn FnMut(&str)) -> io::Result<()>;
 }
 
+/// The object store behind the disk, and the state of the traffic with it.
 pub(crate) struct BucketTier {
     bucket: Box<dyn Bucket>,
     restoring: AtomicBool,

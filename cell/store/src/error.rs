@@ -7,8 +7,10 @@ use cellgate_proto::{Digest, Refusal};
 use http::StatusCode;
 use tonic::Code;
 
+/// The outcome of a call to the store.
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// Why a call to the store failed.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error("the upload does not match its digest: it was declared as {declared}, and is {actual}")]

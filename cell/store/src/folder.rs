@@ -17,6 +17,7 @@ const FORMAT: u32 = 1;
 const MARKER: &str = "FORMAT";
 const OWN_FOLDERS: [&str; 4] = ["index", "cas", "tmp", "hot"];
 
+/// A cell's data folder, locked for this process.
 pub struct Folder {
     path: PathBuf,
     cell: CellId,

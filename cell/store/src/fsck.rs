@@ -16,6 +16,7 @@ use crate::{
     writer::charge,
 };
 
+/// What a check found, and how much of it was repaired.
 #[derive(Debug, Default)]
 pub struct Report {
     pub entries: u64,

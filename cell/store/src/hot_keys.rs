@@ -35,6 +35,7 @@ const UNSAVED: usize = 500_000;
 /// How many of its tenant's accounts stand in for one without a history.
 const STAND_INS: usize = 16;
 
+/// The keys that one account of one tenant used lately.
 pub(crate) struct AccountUse {
     space: Arc<Space>,
     file_name: String,
@@ -44,6 +45,7 @@ pub(crate) struct AccountUse {
     counts: Mutex<(HashMap<Key, u16>, Millis)>,
 }
 
+/// The accounts at work, and those whose keys are to be loaded.
 #[derive(Default)]
 pub(crate) struct HotKeys {
     accounts: Mutex<HashMap<(u32, AccountName), Arc<AccountUse>>>,

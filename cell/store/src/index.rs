@@ -12,6 +12,7 @@ use prost::Message;
 
 use crate::{Folder, Key, Result, key::Slot};
 
+/// The open database. Clones share it.
 #[derive(Clone)]
 pub struct Index {
     pub database: Database,
@@ -25,6 +26,7 @@ pub struct Index {
     pub notes: Keyspace,
 }
 
+/// Where one content is kept, and for how many entries.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Content {
     /// How many entries point to it.
@@ -42,6 +44,7 @@ pub struct Content {
     pub evictable_since: u64,
 }
 
+/// The stored form of a space.
 #[derive(Clone, PartialEq, Message)]
 pub struct SpaceRecord {
     #[prost(string, tag = 1)]

@@ -2,7 +2,7 @@
 
 use cellgate_proto::{DigestFunction, Hash};
 
-/// The numbers are stored.
+/// What an entry is. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Kind {
     Blob = 0,
@@ -14,6 +14,7 @@ pub enum Kind {
     Layout = 4,
 }
 
+/// The name of an entry: a hash, and what kind of thing it names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
     pub hash: Hash,

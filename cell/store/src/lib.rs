@@ -57,6 +57,7 @@ use self::{
 /// Writes that wait for the writer; further ones wait for a place.
 const QUEUED_WRITES: usize = 4096;
 
+/// What the store's handles and threads have in common.
 struct Shared {
     folder: Arc<Folder>,
     /// `None` while it is being reopened after a failed write.
@@ -83,18 +84,21 @@ struct Shared {
     metrics: Metrics,
 }
 
+/// The counters that several parts of the store add to.
 struct Metrics {
     index_reads: metrics::Counter,
     damaged: metrics::Counter,
     warmed: metrics::Counter,
 }
 
+/// A cell's open store. Dropping it closes it.
 pub struct Store {
     shared: Arc<Shared>,
     default_capacity: u64,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
+/// How full the cell's disk is, and whether it takes writes.
 pub struct Disk {
     /// With `staged_bytes`, which are those of unfinished uploads.
     pub stored_bytes: u64,

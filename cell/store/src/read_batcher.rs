@@ -14,6 +14,7 @@ const TOGETHER: usize = 16;
 
 type Read = Box<dyn FnOnce(&Arc<Shared>) + Send>;
 
+/// The small reads that have yet to be handed to a thread.
 #[derive(Default)]
 pub(crate) struct ReadBatcher(Mutex<Vec<Read>>);
 

@@ -36,6 +36,7 @@ pub enum Touch {
     Lease,
 }
 
+/// When an entry was last used and leased, and how often it was used.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Use {
     pub used_at: Millis,
@@ -109,6 +110,7 @@ struct Held {
     lease_saved: bool,
 }
 
+/// The entries in memory that share one lock.
 pub(crate) struct Shard {
     held: Cache<Slot, Held>,
     unsaved: HashMap<Slot, Use>,
@@ -176,6 +178,7 @@ impl Shard {
     }
 }
 
+/// The entries in memory, of all tenants.
 pub(crate) struct Recent(Box<[Mutex<Shard>]>);
 
 impl Default for Recent {

@@ -29,6 +29,7 @@ pub struct Change {
     pub entries: Vec<(Key, Entry)>,
 }
 
+/// What one tenant has in the store.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Usage {
     /// With unfinished uploads.
@@ -45,6 +46,7 @@ pub struct Usage {
     pub position: u64,
 }
 
+/// One tenant's settings and totals, from one purge to the next.
 pub(crate) struct Space {
     pub number: u32,
     pub tenant: TenantName,
@@ -159,6 +161,7 @@ impl Tables {
     }
 }
 
+/// All spaces of the store, by tenant and by number.
 #[derive(Default)]
 pub(crate) struct Spaces(RwLock<Tables>);
 

@@ -28,7 +28,7 @@ pub struct Origin {
     pub opaque: bool,
 }
 
-/// Made only from a verified token, and good for that token's tenant alone.
+/// One tenant's data. It is made only from a verified token, and is good for that token's tenant alone.
 #[derive(Clone)]
 pub struct TenantStore {
     shared: Arc<Shared>,

@@ -30,6 +30,7 @@ const TICK: Duration = Duration::from_millis(250);
 /// Changes in one commit, beyond which the writes that wait go into the next.
 const COMMIT_CHANGES: usize = 2048;
 
+/// One entry to store.
 pub enum Write {
     /// By a client of this cell.
     New { key: Key, entry: Entry, staged: Staged },
@@ -37,7 +38,7 @@ pub enum Write {
     Copy { key: Key, entry: Entry, staged: Option<Staged> },
 }
 
-/// A sender named `_done` is dropped once the change is committed, or has failed.
+/// A request to the writer. A sender named `_done` is dropped once the change is committed, or has failed.
 pub(crate) enum Op {
     Write {
         space: Arc<Space>,
@@ -68,6 +69,7 @@ pub(crate) enum Op {
     Close,
 }
 
+/// The state of the one thread that changes the store.
 pub(crate) struct Writer {
     shared: Arc<Shared>,
     /// `None` after a failed commit, until the index is reopened.

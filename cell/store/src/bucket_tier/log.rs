@@ -15,6 +15,7 @@ use crate::{Error, Key, Result, Shared, recent::content_of, space::Space};
 const HEADER: &[u8] = b"cellgate index 1\n";
 const CHECKPOINT_ROWS: usize = 65_536;
 
+/// One change of one entry.
 #[derive(Clone, PartialEq, Message)]
 pub struct Row {
     #[prost(string, tag = 1)]
@@ -47,6 +48,7 @@ struct Segment {
     rows: Vec<Row>,
 }
 
+/// The segments that a bucket holds.
 pub struct Log<'a> {
     bucket: &'a dyn Bucket,
     /// In order.

@@ -67,6 +67,7 @@ fn seal(rows: &[u8], digest: &Digest) -> [u8; 8] {
     xxh3_64_with_seed(rows, xxh3_64_with_seed(&digest.hash.bytes, digest.size)).to_le_bytes()
 }
 
+/// Encodes the blocks of one content, and collects their table.
 #[derive(Default)]
 pub struct Encoder {
     rows: Vec<u8>,
@@ -87,6 +88,7 @@ impl Encoder {
     }
 }
 
+/// Where one block lies, in the stored form and in the plain content.
 pub struct Block {
     pub stored: Range<u64>,
     pub plain: Range<u64>,

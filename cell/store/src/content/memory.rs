@@ -27,6 +27,7 @@ impl Weighter<(Hash, Part), Bytes> for ByLength {
     }
 }
 
+/// The cache of content.
 pub struct Memory(Cache<(Hash, Part), Bytes, ByLength>);
 
 impl Default for Memory {

@@ -24,6 +24,7 @@ fn read_ahead(mut pieces: Pieces) -> Batch {
     (batch, has_more.then_some(pieces))
 }
 
+/// Gives the bytes of one content in order, checked a block at a time.
 pub struct Reader {
     ready: VecDeque<Result<Bytes>>,
     ahead: Option<JoinHandle<Batch>>,

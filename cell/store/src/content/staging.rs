@@ -32,6 +32,7 @@ impl Drop for StagedFile {
     }
 }
 
+/// Content in its form at rest, before it is put in place.
 pub enum Body {
     Small(Bytes),
     File(StagedFile),
@@ -126,6 +127,7 @@ impl Shared {
     }
 }
 
+/// The hashes and blocks of an upload so far.
 pub struct Staging {
     hashers: Vec<Hasher>,
     max_bytes: u64,

@@ -15,6 +15,7 @@ use super::{
 };
 use crate::{Error, Folder, Result, index::Index};
 
+/// Content that is open for reading.
 pub enum Stored {
     Small(Bytes),
     File(File),
@@ -105,4 +106,5 @@ pub(super) fn unpack(block: &Block, frame: &[u8]) -> Result<Bytes> {
     format::decompress(frame, block.plain_len()).map(Into::into)
 }
 
+/// Checked pieces of one content, in order. Taking one blocks.
 pub type Pieces = Box<dyn Iterator<Item = Result<Bytes>> + Send>;

@@ -41,7 +41,7 @@ impl State {
     }
 }
 
-/// Dropping it leaves nothing behind.
+/// Content that is still arriving. Dropping it leaves nothing behind.
 pub struct Upload {
     state: State,
     queued: Vec<Bytes>,

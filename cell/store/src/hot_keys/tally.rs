@@ -18,6 +18,7 @@ const HEADER: &[u8] = b"cellgate hot keys 1\n";
 /// Today's first.
 type Counts = [u16; DAYS];
 
+/// The use of keys, counted by day.
 pub struct Tally {
     today: u64,
     counts: HashMap<Key, Counts>,

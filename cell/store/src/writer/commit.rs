@@ -24,13 +24,14 @@ use crate::{
     space::Space,
 };
 
+/// A change to where content's bytes are kept.
 pub enum Data {
     Put(Body),
     RemoveSmall,
     RemoveFile,
 }
 
-/// In each table, `None` is a removal.
+/// The changes of the next commit. In each table, `None` is a removal.
 #[derive(Default)]
 pub struct Draft {
     pub entries: HashMap<Slot, Option<Entry>>,

@@ -17,6 +17,7 @@ use crate::{
 /// Entries that one step of expiry reads.
 const SWEEP_STEP: usize = 8192;
 
+/// Where the writer's periodic work stands.
 #[derive(Default)]
 pub struct Upkeep {
     /// The space that uses most, and what the next one used when that was found.

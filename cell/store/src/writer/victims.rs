@@ -21,7 +21,7 @@ const KEPT: usize = RUN / 16;
 /// Leases run out, which changes ranks without any write.
 const GOOD_FOR: Millis = 5 * MINUTE;
 
-/// The lowest goes first.
+/// An entry's place in the order of eviction. The lowest goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rank {
     pub is_protected: bool,
@@ -47,6 +47,7 @@ impl Rank {
     }
 }
 
+/// The entries of one tenant that are next to be evicted.
 pub struct Victims {
     pub policy: EvictionPolicy,
     lowest: BTreeSet<(Rank, Key)>,
