@@ -183,11 +183,14 @@ async fn start(options: Options) -> anyhow::Result<(Arc<Cell>, Membership, v1::C
     Ok((Arc::new(cell), membership, record, tasks))
 }
 
+/// What the store may keep in memory.
+const STORE_MEMORY_BYTES: u64 = 1 << 30;
+
 /// Waits for a bucket that does not answer: serving without its index would report misses that are none.
 async fn open_store(folder: Arc<Folder>, object_store: Option<&v1::ObjectStore>) -> anyhow::Result<Store> {
     loop {
         let (folder, bucket) = (folder.clone(), object_store.map(bucket::connect).transpose()?);
-        match spawn_blocking(move || Store::open(folder, bucket)).await? {
+        match spawn_blocking(move || Store::open(folder, bucket, STORE_MEMORY_BYTES)).await? {
             Err(error @ cellgate_store::Error::Bucket(_)) => tracing::warn!("waiting to start: {error}"),
             opened => return Ok(opened?),
         }

@@ -110,14 +110,16 @@ pub struct Disk {
 
 impl Store {
     /// Blocks. With a `bucket` and a new folder, it first restores the index from the bucket.
-    pub fn open(folder: Arc<Folder>, bucket: Option<Box<dyn Bucket>>) -> Result<Self> {
+    ///
+    /// The store's caches are sized from `memory_bytes`.
+    pub fn open(folder: Arc<Folder>, bucket: Option<Box<dyn Bucket>>, memory_bytes: u64) -> Result<Self> {
         let (ops, queue) = mpsc::channel();
         let cell = folder.cell().to_string();
         let shared = Arc::new(Shared {
             index: RwLock::new(Some(Index::open(&folder)?)),
             spaces: Spaces::default(),
-            recent: Recent::default(),
-            memory: Memory::default(),
+            recent: Recent::new(memory_bytes / 4),
+            memory: Memory::new(memory_bytes / 4),
             damaged: RwLock::default(),
             any_damaged: false.into(),
             read_batcher: Default::default(),

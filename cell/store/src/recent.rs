@@ -22,7 +22,9 @@ pub const LEASE: Millis = 3 * HOUR;
 const SAVE_EVERY: Millis = 10 * MINUTE;
 /// A tombstone is kept for as long as a cell that missed it may come back with the old value.
 const TOMBSTONE_KEPT: Millis = 7 * DAY;
-const ENTRIES: usize = 1 << 20;
+const MAX_ENTRIES: usize = 1 << 20;
+/// About what an entry takes in memory.
+const ENTRY_BYTES: u64 = 192;
 const SHARDS: usize = 256;
 /// Beyond this many in a shard, use stays in memory until the writer has caught up.
 const UNSAVED_PER_SHARD: usize = 1024;
@@ -181,19 +183,18 @@ impl Shard {
 /// The entries in memory, of all tenants.
 pub(crate) struct Recent(Box<[Mutex<Shard>]>);
 
-impl Default for Recent {
-    fn default() -> Self {
+impl Recent {
+    pub fn new(bytes: u64) -> Self {
+        let entries = MAX_ENTRIES.min((bytes / ENTRY_BYTES) as usize);
         let shard = || Shard {
-            held: Cache::new(ENTRIES / SHARDS),
+            held: Cache::new(entries / SHARDS),
             unsaved: HashMap::default(),
             leaving: HashSet::default(),
             changes: 0,
         };
         Self((0..SHARDS).map(|_| shard().into()).collect())
     }
-}
 
-impl Recent {
     pub fn shard(&self, slot: &Slot) -> MutexGuard<'_, Shard> {
         // Test clients send action digests that differ at one end only, and many tenants hold the same blob.
         self.0[(usize::from(slot.key.hash.bytes[0] ^ slot.key.hash.bytes[31]) + slot.space as usize) % SHARDS].lock()

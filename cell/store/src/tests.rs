@@ -21,7 +21,7 @@ use super::*;
 const KIB: usize = 1024;
 
 fn open(path: &Path) -> Store {
-    Store::open(Folder::claim(path, 1, "id").unwrap().into(), None).unwrap()
+    Store::open(Folder::claim(path, 1, "id").unwrap().into(), None, 200 * MIB).unwrap()
 }
 
 fn record(name: &str, budget_kib: usize) -> Tenant {

@@ -30,17 +30,15 @@ impl Weighter<(Hash, Part), Bytes> for ByLength {
 /// The cache of content.
 pub struct Memory(Cache<(Hash, Part), Bytes, ByLength>);
 
-impl Default for Memory {
-    fn default() -> Self {
-        Self(Cache::with_weighter(100_000, CAPACITY_BYTES, ByLength))
-    }
-}
-
 fn is_kept_in_blocks(digest: &Digest) -> bool {
     (SMALL_BYTES + 1..=LARGEST_KEPT).contains(&digest.size)
 }
 
 impl Memory {
+    pub fn new(bytes: u64) -> Self {
+        Self(Cache::with_weighter(100_000, CAPACITY_BYTES.min(bytes), ByLength))
+    }
+
     pub fn whole(&self, hash: Hash, encoding: Encoding) -> Option<Bytes> {
         self.0.get(&(hash, Part::Whole(encoding)))
     }
