@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// A walk over every entry of a large cluster takes a while.
-pub const PATIENCE: std::time::Duration = std::time::Duration::from_secs(3600);
+pub const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(3600);
 
 #[derive(clap::Args)]
 pub struct Access {
@@ -42,7 +42,7 @@ macro_rules! ask_catalog {
                 let call = |channel| async move {
                     Client::new(channel).max_decoding_message_size(usize::MAX).$method(request.clone()).await
                 };
-                $access.cluster.admin().await?.call_within($crate::catalog::PATIENCE, call).await
+                $access.cluster.admin().await?.call_within($crate::catalog::TIMEOUT, call).await
             }
         }
     }};

@@ -15,7 +15,7 @@ use tonic::{Code, Response, transport::Channel};
 
 /// For a topology that was started a moment ago.
 const WAIT_FOR_START: Duration = Duration::from_secs(3);
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args, Clone)]
 pub struct Folder {
@@ -114,16 +114,16 @@ impl Admin {
     where
         F: Future<Output = Result<Response<T>, tonic::Status>>,
     {
-        self.call_within(PATIENCE, call).await
+        self.call_within(TIMEOUT, call).await
     }
 
-    pub async fn call_within<T, F>(&self, patience: Duration, call: impl Fn(Channel) -> F) -> anyhow::Result<T>
+    pub async fn call_within<T, F>(&self, timeout: Duration, call: impl Fn(Channel) -> F) -> anyhow::Result<T>
     where
         F: Future<Output = Result<Response<T>, tonic::Status>>,
     {
         let began = Instant::now();
         loop {
-            match self.0.call(patience, &call).await {
+            match self.0.call(timeout, &call).await {
                 Err(status) if status.code() == Code::Unavailable && began.elapsed() < WAIT_FOR_START => {}
                 Err(status) if status.code() == Code::Unavailable && status.message().contains("refused") => {
                     return Err(anyhow!("{}: start it with `cellgate topology` or `cellgate dev`", status.message()));

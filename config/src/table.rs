@@ -73,13 +73,13 @@ impl<'a> Table<'a> {
         self.get(key, values::whole(allowed))
     }
 
-    pub fn list<T>(&mut self, key: &'static str, most: usize, reader: impl Reader<T>) -> Vec<T> {
+    pub fn list<T>(&mut self, key: &'static str, max_entries: usize, reader: impl Reader<T>) -> Vec<T> {
         match self.ask(key).map(Spanned::get_ref) {
             None => {}
-            Some(DeValue::Array(items)) if items.len() <= most => {
+            Some(DeValue::Array(items)) if items.len() <= max_entries => {
                 return items.iter().filter_map(|item| self.convert(key, item, &reader)).collect();
             }
-            Some(DeValue::Array(_)) => self.fault(key, format!("{key}: may have {most} entries at most")),
+            Some(DeValue::Array(_)) => self.fault(key, format!("{key}: may have {max_entries} entries at most")),
             Some(_) => self.fault(key, format!("{key}: must be a list, as in {key} = […]")),
         }
         Vec::new()

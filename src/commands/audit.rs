@@ -18,7 +18,7 @@ use self::{
     record::{Filter, Record},
 };
 
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+const POLL_EVERY: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -94,7 +94,7 @@ fn print(args: &Args) -> anyhow::Result<()> {
             return Ok(());
         }
         last = None;
-        std::thread::sleep(LOOK_EVERY);
+        std::thread::sleep(POLL_EVERY);
     }
 }
 

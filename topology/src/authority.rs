@@ -15,9 +15,9 @@ use tonic::Status;
 
 use crate::{
     database::Database,
-    decide,
+    heartbeats::HeartbeatTracker,
     pki::Ca,
-    presence::Presence,
+    reconcile,
     services::CellChannels,
     state::{Delta, Draft, State},
 };
@@ -32,12 +32,12 @@ pub struct Authority {
     pub secret: Secret,
     pub ca: Arc<Ca>,
     pub identity: Identity,
-    pub presence: Presence,
+    pub tracker: HeartbeatTracker,
     pub cell_channels: CellChannels,
     /// Why this replica's config.toml is not in force, if it is not.
-    pub config_fault: Mutex<Option<String>>,
-    /// Wakes the steward.
-    pub news: Notify,
+    pub config_error: Mutex<Option<String>>,
+    /// Wakes the reconciler.
+    pub wake_reconciler: Notify,
     pub stopping: Shutdown,
     state: ArcSwap<State>,
     turn: tokio::sync::Mutex<()>,
@@ -57,18 +57,18 @@ impl Authority {
             secret,
             ca,
             identity,
-            presence: Presence::default(),
+            tracker: HeartbeatTracker::default(),
             cell_channels: CellChannels::default(),
-            config_fault: None.into(),
-            news: Notify::new(),
+            config_error: None.into(),
+            wake_reconciler: Notify::new(),
             stopping,
             state: ArcSwap::default(),
             turn: ().into(),
             deltas: broadcast::Sender::new(BACKLOG),
         });
-        let first = authority.change(|draft| Ok(decide::secrets::ensure_epoch(draft))).await;
+        let first = authority.change(|draft| Ok(reconcile::secrets::ensure_epoch(draft))).await;
         if first.map_err(|status| anyhow::anyhow!("{}", status.message()))? {
-            authority.presence.expect_nobody();
+            authority.tracker.expect_nobody();
         }
         Ok(authority)
     }
@@ -87,7 +87,7 @@ impl Authority {
         metrics::gauge!("cellgate_topology_version").set(delta.version.number as f64);
         self.state.store(Arc::new(state));
         let _ = self.deltas.send(Arc::new(delta));
-        self.news.notify_one();
+        self.wake_reconciler.notify_one();
     }
 
     /// Takes in what other replicas have committed.
@@ -98,11 +98,11 @@ impl Authority {
 
     async fn catch_up(&self) -> Result<(), Status> {
         let known = self.state();
-        let Some(news) = self.database.records_since(&known.shared.version).await? else { return Ok(()) };
-        let mut state = if news.is_everything { State::default() } else { State::clone(&known) };
+        let Some(update) = self.database.records_since(&known.shared.version).await? else { return Ok(()) };
+        let mut state = if update.is_everything { State::default() } else { State::clone(&known) };
         let changes: Vec<_> =
-            news.records.into_iter().map(|(kind, is_removal)| state.apply(kind, is_removal)).collect();
-        self.publish(state, Delta { version: news.version, changes: (!news.is_everything).then_some(changes) });
+            update.records.into_iter().map(|(kind, is_removal)| state.apply(kind, is_removal)).collect();
+        self.publish(state, Delta { version: update.version, changes: (!update.is_everything).then_some(changes) });
         Ok(())
     }
 
@@ -119,7 +119,7 @@ impl Authority {
             }
             let version = Version { number: state.shared.version.number + 1, ..state.shared.version.clone() };
             if self.database.commit(&version, &changes).await? {
-                changes.iter().for_each(crate::steward::note_takeover);
+                changes.iter().for_each(crate::reconciler::count_takeover);
                 self.publish(state, Delta { version, changes: Some(changes) });
                 return Ok(answer);
             }
@@ -129,14 +129,14 @@ impl Authority {
     /// Waits until every live router, and with `cells_too` every live cell, holds the present state.
     pub async fn await_propagation(&self, cells_too: bool) {
         let (version, began) = (self.state().shared.version.clone(), Instant::now());
-        while !self.presence.all_hold(&version, cells_too) && began.elapsed() < PROPAGATION {
+        while !self.tracker.all_hold(&version, cells_too) && began.elapsed() < PROPAGATION {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
 
     /// Lets the other replicas know at once that this one no longer stands for its config.toml.
     pub async fn leave(&self) {
-        let _ = self.database.forget_replica(self.presence.replica()).await;
+        let _ = self.database.forget_replica(self.tracker.replica()).await;
         self.database.close().await;
     }
 }

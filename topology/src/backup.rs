@@ -15,8 +15,8 @@ use prost::Message;
 
 use crate::{
     database::{Database, Dump},
-    decide,
     folder::ClusterFolder,
+    reconcile,
     state::{Draft, State},
 };
 
@@ -140,12 +140,12 @@ pub async fn restore(
 
 /// Cells hold results of generations after the backup's, which new writes must still outrank.
 async fn raise_generations(database: &Database) -> Result<(), tonic::Status> {
-    while let Some(news) = database.records_since(&Version::default()).await? {
+    while let Some(update) = database.records_since(&Version::default()).await? {
         let mut state = State::default();
-        news.records.into_iter().for_each(|(kind, is_removal)| drop(state.apply(kind, is_removal)));
+        update.records.into_iter().for_each(|(kind, is_removal)| drop(state.apply(kind, is_removal)));
         let mut draft = Draft::of(&state);
-        decide::ownership::raise_all_generations(&mut draft, time::now());
-        if database.commit(&Version { number: news.version.number + 1, ..news.version }, &draft.finish().1).await? {
+        reconcile::placement::raise_all_generations(&mut draft, time::now());
+        if database.commit(&Version { number: update.version.number + 1, ..update.version }, &draft.finish().1).await? {
             break;
         }
     }

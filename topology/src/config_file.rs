@@ -17,9 +17,9 @@ use cellgate_net::files;
 use cellgate_proto::DigestFunction;
 use tonic::{Code, Status};
 
-use crate::{authority::Authority, decide, folder::ClusterFolder};
+use crate::{authority::Authority, folder::ClusterFolder, reconcile};
 
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+const POLL_EVERY: Duration = Duration::from_millis(100);
 const SETTLE: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
@@ -41,7 +41,7 @@ pub struct ConfigFile {
     /// The file has changed under this replica's eyes, or has yet to be applied for another reason.
     is_due: bool,
     /// When another replica was last seen with the file in force.
-    seconded_at: Option<Instant>,
+    seen_elsewhere_at: Option<Instant>,
 }
 
 fn load(path: &std::path::Path) -> Result<Valid, Problems> {
@@ -64,7 +64,7 @@ impl ConfigFile {
             fingerprint: Vec::new(),
             latest: load(&path),
             is_due: false,
-            seconded_at: None,
+            seen_elsewhere_at: None,
             path,
         };
         file.at_start = match &file.latest {
@@ -75,7 +75,7 @@ impl ConfigFile {
         Ok((file, settings))
     }
 
-    fn look(&self) -> Fingerprint {
+    fn current_fingerprint(&self) -> Fingerprint {
         let credentials = self.latest.iter().flat_map(|valid| valid.config.credential_paths(&self.path));
         let about = |path: PathBuf| {
             std::fs::metadata(path)
@@ -92,7 +92,7 @@ impl ConfigFile {
         let is_old = |valid: &Valid| applied.split_last().is_some_and(|(_, older)| older.contains(&valid.hash));
         self.is_due = !authority.database.is_shared || self.latest.as_ref().is_ok_and(|valid| !is_old(valid));
         self.apply(authority).await;
-        match &*authority.config_fault.lock() {
+        match &*authority.config_error.lock() {
             Some(fault) if applied.is_empty() => bail!("{fault}"),
             _ => Ok(()),
         }
@@ -101,10 +101,10 @@ impl ConfigFile {
     pub async fn follow(mut self, authority: Arc<Authority>) {
         let (mut changed_at, mut tried_at) = (None, Instant::now());
         loop {
-            let fingerprint = self.look();
+            let fingerprint = self.current_fingerprint();
             // A fault may lie in a file that config.toml names, or in the database, so it is tried again.
             let is_retry =
-                authority.config_fault.lock().is_some() && changed_at.is_none() && tried_at.elapsed() > 10 * LOOK_EVERY;
+                authority.config_error.lock().is_some() && changed_at.is_none() && tried_at.elapsed() > 10 * POLL_EVERY;
             if fingerprint != self.fingerprint || is_retry {
                 (self.fingerprint, changed_at) = (fingerprint, Some(Instant::now()));
                 let path = self.path.clone();
@@ -121,7 +121,7 @@ impl ConfigFile {
                     self.apply(&authority).await;
                 }
             }
-            tokio::time::sleep(LOOK_EVERY).await;
+            tokio::time::sleep(POLL_EVERY).await;
         }
     }
 
@@ -129,21 +129,21 @@ impl ConfigFile {
     fn should_take_over(&mut self, authority: &Authority) -> bool {
         let state = authority.state();
         let in_force = state.ledger.applied_configs.last().map_or("", String::as_str);
-        if authority.presence.another_has_config(in_force) {
-            self.seconded_at = Some(Instant::now());
+        if authority.tracker.another_has_config(in_force) {
+            self.seen_elsewhere_at = Some(Instant::now());
             return false;
         }
-        authority.config_fault.lock().is_none()
+        authority.config_error.lock().is_none()
             && self.latest.as_ref().is_ok_and(|valid| valid.hash != in_force)
-            && authority.presence.is_settled()
-            && self.seconded_at.is_none_or(|at| at.elapsed().as_secs() >= state.shared.limits.restart_hold_secs)
+            && authority.tracker.is_settled()
+            && self.seen_elsewhere_at.is_none_or(|at| at.elapsed().as_secs() >= state.shared.limits.restart_hold_secs)
     }
 
     async fn apply(&mut self, authority: &Authority) {
         let fault = match self.latest.clone() {
             Err(problems) => Some(problems.to_string()),
             Ok(valid) => {
-                authority.presence.set_config(&valid.hash);
+                authority.tracker.set_config(&valid.hash);
                 if self.is_due {
                     self.commit(authority, &valid).await.err().map(|status| status.message().to_owned())
                 } else {
@@ -152,7 +152,7 @@ impl ConfigFile {
             }
         };
         metrics::gauge!("cellgate_topology_config_valid").set(u8::from(fault.is_none()));
-        let mut known = authority.config_fault.lock();
+        let mut known = authority.config_error.lock();
         if let Some(fault) = fault.as_ref().filter(|_| fault != *known) {
             tracing::error!("config.toml is not applied, and nothing changes:\n{fault}");
         }
@@ -160,10 +160,10 @@ impl ConfigFile {
     }
 
     async fn commit(&mut self, authority: &Authority, valid: &Valid) -> Result<(), Status> {
-        let heard = authority.presence.heard();
+        let heartbeats = authority.tracker.latest();
         let apply = authority.change(|draft| {
             let applied = tokio::task::block_in_place(|| {
-                decide::apply_config(draft, &valid.config, &valid.hash, &heard, time::now())
+                reconcile::apply_config(draft, &valid.config, &valid.hash, &heartbeats, time::now())
             });
             applied.map_err(|faults| Status::invalid_argument(Problems::new(&self.path, faults).to_string()))
         });

@@ -20,7 +20,7 @@ const MIGRATIONS: [&str; 1] = [include_str!("database/1.sql")];
 /// An arbitrary number that replicas lock while they migrate.
 const MIGRATION_LOCK: i64 = 0x63_65_6c_6c;
 /// A database that hangs must not hang topology.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Database {
     pool: AnyPool,
@@ -29,22 +29,22 @@ pub struct Database {
 }
 
 /// A failure of the database, as callers are told of it.
-pub struct Fault(Status);
+pub struct DatabaseError(Status);
 
-impl From<sqlx::Error> for Fault {
+impl From<sqlx::Error> for DatabaseError {
     fn from(error: sqlx::Error) -> Self {
         Self(Status::unavailable(format!("its database failed: {error}")))
     }
 }
 
-impl From<Status> for Fault {
+impl From<Status> for DatabaseError {
     fn from(status: Status) -> Self {
         Self(status)
     }
 }
 
-async fn timed<T>(work: impl Future<Output = Result<T, Fault>>) -> Result<T, Status> {
-    let outcome = tokio::time::timeout(PATIENCE, work).await;
+async fn timed<T>(work: impl Future<Output = Result<T, DatabaseError>>) -> Result<T, Status> {
+    let outcome = tokio::time::timeout(TIMEOUT, work).await;
     outcome.map_err(|_| Status::unavailable("its database does not answer"))?.map_err(|fault| fault.0)
 }
 
@@ -89,7 +89,7 @@ impl Database {
     }
 
     /// Waits for a server that is not up yet, as when both are started together.
-    pub async fn open_patiently(folder: &ClusterFolder, url: Option<&str>) -> anyhow::Result<Self> {
+    pub async fn open_with_retry(folder: &ClusterFolder, url: Option<&str>) -> anyhow::Result<Self> {
         loop {
             match Self::open(folder, url).await {
                 Err(error)

@@ -1,22 +1,22 @@
 //! Topology: the authority on which cell owns which tenant, who is healthy, and who may do what.
 //!
 //! The database holds the truth as a table of records. Every change is a pure function from one `State` to the next
-//! (`decide`), committed only if no other replica has committed first (`authority`). So any number of replicas can
+//! (`reconcile`), committed only if no other replica has committed first (`authority`). So any number of replicas can
 //! serve at once, with no leader.
 
 mod authority;
 pub mod backup;
 mod config_file;
 mod database;
-mod decide;
 pub mod folder;
+mod heartbeats;
 mod page;
 pub mod pki;
-mod presence;
+mod reconcile;
+mod reconciler;
 mod services;
 mod state;
 mod status;
-mod steward;
 
 use std::{
     net::{SocketAddr, TcpListener},
@@ -84,7 +84,7 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     // SQLite has one topology: a second one would not hear the first one's cells.
     let _lock = url.is_none().then(|| files::lock_dir(&folder.topology_state(), "another topology")).transpose()?;
     let listener = options.listener.map_or_else(configured, Ok)?;
-    let Some(database) = shutdown.run_until_cancelled(Database::open_patiently(folder, url.as_deref())).await else {
+    let Some(database) = shutdown.run_until_cancelled(Database::open_with_retry(folder, url.as_deref())).await else {
         return Ok(());
     };
     let authority = Authority::start(database?, secret, ca.clone(), identity.clone(), shutdown.clone()).await?;
@@ -92,7 +92,7 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
 
     let mut tasks = JoinSet::new();
     tasks.spawn(config_file.follow(authority.clone()));
-    tasks.spawn(steward::run(authority.clone()));
+    tasks.spawn(reconciler::run(authority.clone()));
     tasks.spawn(identity.clone().keep_fresh(move |request| {
         let renewed = ca.renew(&identity.certificate(), &request);
         async move { renewed }

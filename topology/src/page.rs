@@ -37,7 +37,7 @@ impl Page {
         Arc::new(Self { authority, history: Mutex::default(), turn: Default::default() })
     }
 
-    async fn look(&self) -> Status {
+    async fn sample(&self) -> Status {
         let _turn = self.turn.lock().await;
         let status = status::gather(&self.authority).await;
         self.history.lock().record(&status.tenants, time::now());
@@ -46,7 +46,7 @@ impl Page {
 
     pub async fn keep_history(self: Arc<Self>) {
         loop {
-            self.look().await;
+            self.sample().await;
             tokio::time::sleep(SAMPLE_EVERY).await;
         }
     }
@@ -63,7 +63,7 @@ impl Page {
         };
         let page = self.clone();
         let html = async move {
-            let status = viewer.narrow(page.look().await);
+            let status = viewer.narrow(page.sample().await);
             Ok(Frame::data(view::render(&status, &page.history.lock(), &viewer, time::now()).into_string().into()))
         };
         let body = Body::from_frames(html.into_stream());

@@ -8,14 +8,15 @@ use cellgate_model::{
 use cellgate_proto::v1::{Cell, Tenant, TenantUsage};
 use foldhash::HashMap;
 
-use crate::{authority::Authority, decide::health, presence::Heard, state::State};
+use crate::{authority::Authority, heartbeats::Heartbeats, reconcile::health, state::State};
 
 type Usage = HashMap<(String, CellId), TenantUsage>;
 
 /// While the database is down, usage shows as zero.
 pub async fn gather(authority: &Authority) -> Status {
     let usage = authority.database.usage().await.unwrap_or_default();
-    let (state, heard, fault) = (authority.state(), authority.presence.heard(), authority.config_fault.lock().clone());
+    let (state, heartbeats, fault) =
+        (authority.state(), authority.tracker.latest(), authority.config_error.lock().clone());
     let mut owned: HashMap<CellId, u64> = HashMap::default();
     state.shared.tenants.values().for_each(|tenant| *owned.entry(tenant.placed().owner).or_default() += 1);
     let applied_sha256 = state.ledger.applied_configs.last().cloned().unwrap_or_default();
@@ -23,7 +24,7 @@ pub async fn gather(authority: &Authority) -> Status {
         env: state.shared.settings.env.clone(),
         config: ConfigStatus {
             valid: fault.is_none(),
-            set_aside: fault.is_none() && authority.presence.differs_from(&applied_sha256),
+            set_aside: fault.is_none() && authority.tracker.differs_from(&applied_sha256),
             error: fault,
             applied_sha256,
         },
@@ -31,14 +32,14 @@ pub async fn gather(authority: &Authority) -> Status {
             .shared
             .cells
             .values()
-            .map(|cell| of_cell(&state, &heard, cell, owned.get(&cell.id).copied().unwrap_or(0)))
+            .map(|cell| of_cell(&state, &heartbeats, cell, owned.get(&cell.id).copied().unwrap_or(0)))
             .collect(),
-        tenants: state.shared.tenants.values().map(|tenant| of_tenant(&state, &heard, &usage, tenant)).collect(),
+        tenants: state.shared.tenants.values().map(|tenant| of_tenant(&state, &heartbeats, &usage, tenant)).collect(),
         ..Status::default()
     };
     status.cells.sort_by_key(|cell| cell.id);
     status.tenants.sort_by(|a, b| a.name.cmp(&b.name));
-    status.routers.extend(heard.live_routers().map(|report| RouterStatus {
+    status.routers.extend(heartbeats.live_routers().map(|report| RouterStatus {
         listen: report.listen.clone(),
         region: report.region.clone(),
         version: report.software.clone(),
@@ -53,8 +54,8 @@ pub async fn gather(authority: &Authority) -> Status {
     status
 }
 
-fn of_cell(state: &State, heard: &Heard, cell: &Cell, tenants: u64) -> CellStatus {
-    let report = heard.cells.get(&cell.id).map(|contact| contact.report.clone()).unwrap_or_default();
+fn of_cell(state: &State, heartbeats: &Heartbeats, cell: &Cell, tenants: u64) -> CellStatus {
+    let report = heartbeats.cells.get(&cell.id).map(|heartbeat| heartbeat.report.clone()).unwrap_or_default();
     let trouble =
         if report.trouble.is_empty() || !cell.is_up() { String::new() } else { format!(", but {}", report.trouble) };
     CellStatus {
@@ -77,7 +78,7 @@ fn of_cell(state: &State, heard: &Heard, cell: &Cell, tenants: u64) -> CellStatu
     }
 }
 
-fn of_tenant(state: &State, heard: &Heard, usage: &Usage, tenant: &Tenant) -> TenantStatus {
+fn of_tenant(state: &State, heartbeats: &Heartbeats, usage: &Usage, tenant: &Tenant) -> TenantStatus {
     let placed = tenant.placed();
     let mut cells: Vec<_> =
         placed.cells().filter(|id| state.shared.cells.get(id).is_some_and(|cell| cell.external.is_none())).collect();
@@ -86,7 +87,7 @@ fn of_tenant(state: &State, heard: &Heard, usage: &Usage, tenant: &Tenant) -> Te
     let on = |cell: CellId| usage.get(&(tenant.name.clone(), cell));
     let sum = |figure: fn(&TenantUsage) -> u64| cells.iter().filter_map(|cell| on(*cell)).map(figure).sum();
     let holders = || placed.sources.iter().map(|source| source.cell).chain([placed.owner]).filter_map(on);
-    let reports = heard.cells.get(&placed.owner).map_or(&[][..], |contact| &contact.report.progress);
+    let reports = heartbeats.cells.get(&placed.owner).map_or(&[][..], |heartbeat| &heartbeat.report.progress);
     let progress = reports.iter().find(|progress| {
         placed.is_moving() && (&progress.tenant, progress.generation) == (&tenant.name, placed.generation)
     });
@@ -128,6 +129,6 @@ fn of_tenant(state: &State, heard: &Heard, usage: &Usage, tenant: &Tenant) -> Te
         hits: sum(|usage| usage.hits),
         misses: sum(|usage| usage.misses),
         evictions: on(placed.owner).map_or(0, |usage| usage.evictions),
-        refusals: heard.live_routers().filter_map(|report| report.refusals.get(&tenant.name)).sum(),
+        refusals: heartbeats.live_routers().filter_map(|report| report.refusals.get(&tenant.name)).sum(),
     }
 }

@@ -5,13 +5,13 @@ use cellgate_proto::v1::{Claim, Owner, Pair};
 use sqlx::{Any, Transaction};
 use tonic::Status;
 
-use super::{Database, Fault, timed};
+use super::{Database, DatabaseError, timed};
 
 /// Of one owner.
 pub const MAX_PAIRS: i64 = 1000;
 
 /// Locks an owner's row, so that calls about one owner take turns, and says whose it is.
-async fn lock_owner(transaction: &mut Transaction<'_, Any>, owner: &Owner) -> Result<Option<CellId>, Fault> {
+async fn lock_owner(transaction: &mut Transaction<'_, Any>, owner: &Owner) -> Result<Option<CellId>, DatabaseError> {
     let lock = sqlx::query_scalar::<_, i64>(
         "UPDATE claim_owners SET cell = cell WHERE bucket = $1 AND id = $2 RETURNING cell",
     );

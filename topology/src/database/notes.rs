@@ -58,7 +58,7 @@ impl Database {
         Ok(rows.into_iter().filter_map(usage).collect())
     }
 
-    pub async fn note_key_use(&self, ids: &[String]) -> Result<(), Status> {
+    pub async fn record_key_use(&self, ids: &[String]) -> Result<(), Status> {
         timed(async {
             let mut transaction = self.begin_writing().await?;
             for id in ids {

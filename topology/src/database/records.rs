@@ -12,7 +12,7 @@ use crate::state::Change;
 const HISTORY: u64 = 10_000;
 const ROWS_PER_STATEMENT: usize = 200;
 
-pub struct News {
+pub struct RecordUpdate {
     pub version: Version,
     /// The records replace all that was known.
     pub is_everything: bool,
@@ -21,7 +21,7 @@ pub struct News {
 }
 
 impl Database {
-    pub async fn records_since(&self, known: &Version) -> Result<Option<News>, Status> {
+    pub async fn records_since(&self, known: &Version) -> Result<Option<RecordUpdate>, Status> {
         let head = || sqlx::query_as::<_, (String, i64)>("SELECT lineage, version FROM head");
         let as_version = |(lineage, number): (String, i64)| Version { lineage, number: number as u64 };
         timed(async {
@@ -45,7 +45,7 @@ impl Database {
                     .map_err(|_| Status::internal("a record in its database is damaged"))?;
                 records.extend(record.kind.map(|kind| (kind, removed != 0)));
             }
-            Ok(Some(News { version, is_everything, records }))
+            Ok(Some(RecordUpdate { version, is_everything, records }))
         })
         .await
     }

@@ -17,8 +17,8 @@ use tonic::{Request, Response, Status};
 
 use super::{Answer, Caller, Services};
 use crate::{
-    decide::{self, ownership, plan, secrets},
-    presence::holds,
+    heartbeats::holds,
+    reconcile::{self, placement, plan, secrets},
     state::{Draft, State},
     status,
 };
@@ -66,7 +66,7 @@ impl Services {
         let may_serve =
             |cell: &&Arc<Cell>| !cell.orphaned && state.memos.get(&cell.id).is_some_and(|memo| !memo.left_cleanly);
         let is_behind =
-            |id: &CellId| self.0.presence.cell(*id).is_none_or(|contact| !holds(&contact.report.applied, version));
+            |id: &CellId| self.0.tracker.cell(*id).is_none_or(|heartbeat| !holds(&heartbeat.report.applied, version));
         state.shared.cells.values().filter(may_serve).map(|cell| cell.id).filter(is_behind).min()
     }
 
@@ -173,12 +173,13 @@ impl AdminService for Services {
     async fn plan(&self, request: Request<PlanRequest>) -> Answer<PlanResponse> {
         let PlanRequest { file_name, content } = as_admin(request)?;
         self.0.sync().await?;
-        let (usage, before, heard) = (self.0.database.usage().await?, self.0.state(), self.0.presence.heard());
+        let (usage, before, heartbeats) = (self.0.database.usage().await?, self.0.state(), self.0.tracker.latest());
         let changes = tokio::task::spawn_blocking(move || {
             let (file, now, mut draft) = (Path::new(&file_name), time::now(), Draft::of(&before));
             let mut config = Config::parse(file, &content)?;
             config.borrow_credentials(&before.shared.settings, |id| before.shared.cells.get(&id).map(|cell| &**cell));
-            decide::apply_config(&mut draft, &config, "", &heard, now).map_err(|faults| Problems::new(file, faults))?;
+            reconcile::apply_config(&mut draft, &config, "", &heartbeats, now)
+                .map_err(|faults| Problems::new(file, faults))?;
             Ok(plan::describe(
                 &before,
                 &draft,
@@ -211,8 +212,8 @@ impl AdminService for Services {
             }
             // An import would bring it back.
             placed.sources.retain(|source| source.until == 0);
-            ownership::raise_generation(&mut placed, now);
-            decide::grants::update_grants(draft, &old, &placed);
+            placement::raise_generation(&mut placed, now);
+            reconcile::grants::update_grants(draft, &old, &placed);
             draft.put(Kind::Tenant(Tenant { purge_mark: now.max(old.purge_mark + 1), ownership: Some(placed), ..old }));
             Ok(())
         };

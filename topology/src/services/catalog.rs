@@ -29,13 +29,13 @@ const PARALLEL: usize = 32;
 pub struct CellChannels(Mutex<HashMap<CellId, (Address, Channel)>>);
 
 /// Whom a call is made for.
-struct Asker {
+struct Requester {
     account: String,
     /// `None` for an admin certificate, which may do everything.
     rights: Option<BTreeMap<String, u32>>,
 }
 
-impl Asker {
+impl Requester {
     fn of<T>(request: &Request<T>) -> Result<Self, Status> {
         let caller = Caller::of(request)?;
         if caller.role == Role::Admin {
@@ -96,7 +96,7 @@ impl Services {
     fn grant(
         &self,
         state: &State,
-        asker: &Asker,
+        requester: &Requester,
         tenant: &Tenant,
         id: CellId,
         rights: Rights,
@@ -107,7 +107,7 @@ impl Services {
         }
         let (epoch, key) =
             active_cell_key(&self.0.secret, state, id).ok_or_else(|| Status::internal("there is no secret"))?;
-        let (tenant, account) = (tenant.name.clone(), asker.account.clone());
+        let (tenant, account) = (tenant.name.clone(), requester.account.clone());
         let claims = Claims {
             cell: id,
             epoch,
@@ -149,7 +149,7 @@ impl Services {
     /// Makes one call for each tenant on each of its cells, and says which cells did not answer.
     async fn fan_out<M: Clone, T, F>(
         &self,
-        asker: &Asker,
+        requester: &Requester,
         targets: Vec<(Arc<Tenant>, CellId)>,
         message: M,
         call: impl Fn(PeerServiceClient<Channel>, Request<M>) -> F,
@@ -169,7 +169,7 @@ impl Services {
                 }
                 let answer = async {
                     let (client, request) = self.reach(
-                        self.grant(state, asker, &tenant, cell, Rights::ALL)?,
+                        self.grant(state, requester, &tenant, cell, Rights::ALL)?,
                         tenant.placed().generation,
                         message.clone(),
                     )?;
@@ -188,7 +188,7 @@ impl Services {
         std::mem::take(&mut *failed.lock()).into_iter().map(|(cell, reason)| Unanswered { cell, reason }).collect()
     }
 
-    async fn remove(&self, asker: &Asker, tenants: Vec<Arc<Tenant>>, request: InvalidateRequest) -> Tally {
+    async fn remove(&self, requester: &Requester, tenants: Vec<Arc<Tenant>>, request: InvalidateRequest) -> Tally {
         let targets = targets(tenants, |tenant| tenant.placed().keepers().collect());
         // Copies count once: for each tenant, the cell with most.
         let mut most: BTreeMap<String, (u64, u64)> = BTreeMap::new();
@@ -197,7 +197,13 @@ impl Services {
             *known = (*known).max((tally.entries, tally.bytes));
         };
         let unanswered = self
-            .fan_out(asker, targets, request, |mut cell, request| async move { cell.invalidate(request).await }, note)
+            .fan_out(
+                requester,
+                targets,
+                request,
+                |mut cell, request| async move { cell.invalidate(request).await },
+                note,
+            )
             .await;
         Tally {
             entries: most.values().map(|sum| sum.0).sum(),
@@ -218,10 +224,10 @@ fn targets(
 #[tonic::async_trait]
 impl CatalogService for Services {
     async fn list(&self, request: Request<ListRequest>) -> Answer<ListResponse> {
-        let (asker, request) = (Asker::of(&request)?, request.into_inner());
+        let (requester, request) = (Requester::of(&request)?, request.into_inner());
         let (mut page, tenants) = (
             Page::of(&request)?,
-            asker.tenants(&self.0.state(), &request.filter.clone().unwrap_or_default(), Rights::READ)?,
+            requester.tenants(&self.0.state(), &request.filter.clone().unwrap_or_default(), Rights::READ)?,
         );
         let holders = |tenant: &Tenant| {
             tenant.placed().sources.iter().map(|source| source.cell).chain([tenant.placed().owner]).collect()
@@ -232,7 +238,7 @@ impl CatalogService for Services {
         };
         let unanswered = self
             .fan_out(
-                &asker,
+                &requester,
                 targets(tenants, holders),
                 request,
                 |mut cell, request| async move { cell.list(request).await },
@@ -243,24 +249,25 @@ impl CatalogService for Services {
     }
 
     async fn invalidate(&self, request: Request<InvalidateRequest>) -> Answer<Tally> {
-        let (asker, request) = (Asker::of(&request)?, request.into_inner());
+        let (requester, request) = (Requester::of(&request)?, request.into_inner());
         let filter = request.filter.clone().unwrap_or_default();
         check_removable(&filter)?;
-        let tenants = asker.tenants(&self.0.state(), &filter, Rights::ADMIN)?;
-        Ok(Response::new(self.remove(&asker, tenants, request).await))
+        let tenants = requester.tenants(&self.0.state(), &filter, Rights::ADMIN)?;
+        Ok(Response::new(self.remove(&requester, tenants, request).await))
     }
 
     async fn transfer(&self, request: Request<TransferRequest>) -> Answer<Tally> {
-        let (asker, state) = (Asker::of(&request)?, self.0.state());
+        let (requester, state) = (Requester::of(&request)?, self.0.state());
         let TransferRequest { filter, to_tenant, hand_over } = request.into_inner();
         let mut filter = filter.unwrap_or_default();
         check_removable(&filter)?;
         let [from] = filter.tenants.as_slice() else {
             return Err(Status::invalid_argument("name one tenant to transfer from"));
         };
-        let from = asker.tenant(&state, from, if hand_over { Rights::READ.or(Rights::ADMIN) } else { Rights::READ })?;
+        let from =
+            requester.tenant(&state, from, if hand_over { Rights::READ.or(Rights::ADMIN) } else { Rights::READ })?;
         let writes = if filter.kind() == EntryKind::Assets { Rights::PUSH_ASSETS } else { Rights::WRITE_RESULTS };
-        let to = asker.tenant(&state, &to_tenant, writes.or(Rights::WRITE_BLOBS))?;
+        let to = requester.tenant(&state, &to_tenant, writes.or(Rights::WRITE_BLOBS))?;
         if from.name == to.name {
             return Err(Status::invalid_argument("the two tenants are the same"));
         }
@@ -276,7 +283,7 @@ impl CatalogService for Services {
                     format!("cell {} of {}: {}", tenant.placed().owner, tenant.name, status.message()),
                 )
             };
-            self.grant(&state, &asker, tenant, tenant.placed().owner, rights).map_err(named)
+            self.grant(&state, &requester, tenant, tenant.placed().owner, rights).map_err(named)
         };
         let import = ImportRequest { filter: Some(filter.clone()), source: Some(on_cell(&from, Rights::READ)?) };
         let (mut cell, import) = self.reach(on_cell(&to, Rights::ALL)?, to.placed().generation, import)?;
@@ -287,7 +294,7 @@ impl CatalogService for Services {
             .into_inner();
         if hand_over && tally.too_large == 0 {
             tally.unanswered = self
-                .remove(&asker, vec![from], InvalidateRequest { filter: Some(filter), dry_run: false })
+                .remove(&requester, vec![from], InvalidateRequest { filter: Some(filter), dry_run: false })
                 .await
                 .unanswered;
         }

@@ -33,11 +33,12 @@ impl Services {
             }
             Some(memo) => {
                 let is_restart = memo.data_folder == request.data_folder;
-                let contact = self.0.presence.cell(id).filter(|contact| contact.report.process == memo.process);
-                if contact.is_none() && !is_restart && !memo.left_cleanly && !self.0.presence.is_settled() {
+                let heartbeat = self.0.tracker.cell(id).filter(|heartbeat| heartbeat.report.process == memo.process);
+                if heartbeat.is_none() && !is_restart && !memo.left_cleanly && !self.0.tracker.is_settled() {
                     return Err(Status::unavailable("topology has only just started"));
                 }
-                let is_live = contact.is_some_and(|contact| contact.is_live() && contact.report.phase() != Phase::Left);
+                let is_live =
+                    heartbeat.is_some_and(|heartbeat| heartbeat.is_live() && heartbeat.report.phase() != Phase::Left);
                 if is_live && !(is_restart && request.started_at >= memo.started_at) {
                     let why = if is_restart { "started later" } else { "has another data folder" };
                     return Err(Status::already_exists(format!(
@@ -93,9 +94,9 @@ impl ClusterService for Services {
         }
         let answer = self.0.change(|draft| self.register_in(draft, &request)).await?;
         // It holds the id from now on. Without a version it does not count as serving.
-        let earlier = self.0.presence.cell(request.cell).map(|contact| contact.report.phase());
+        let earlier = self.0.tracker.cell(request.cell).map(|heartbeat| heartbeat.report.phase());
         let phase = earlier.filter(|phase| *phase != Phase::Serving).map_or(Phase::Serving, |_| Phase::Draining).into();
-        self.0.presence.hear_cell(CellReport {
+        self.0.tracker.record_cell(CellReport {
             cell: request.cell,
             process: request.process,
             phase,
@@ -113,10 +114,10 @@ impl ClusterService for Services {
         let is_same = |earlier: &CellReport| {
             (&earlier.software, earlier.phase, &earlier.progress) == (&report.software, report.phase, &report.progress)
         };
-        let is_news = !self.0.presence.cell(report.cell).is_some_and(|contact| is_same(&contact.report));
-        self.0.presence.hear_cell(report);
+        let is_news = !self.0.tracker.cell(report.cell).is_some_and(|heartbeat| is_same(&heartbeat.report));
+        self.0.tracker.record_cell(report);
         if is_news {
-            self.0.news.notify_one();
+            self.0.wake_reconciler.notify_one();
         }
         Ok(Response::new(Empty {}))
     }
@@ -125,12 +126,12 @@ impl ClusterService for Services {
         Caller::of(&request)?.require(Role::Router)?;
         let (mut report, state) = (request.into_inner(), self.0.state());
         let mut used = std::mem::take(&mut report.used_keys);
-        self.0.presence.hear_router(report);
+        self.0.tracker.record_router(report);
         used.retain(|id| state.shared.keys.contains_key(id));
         if !used.is_empty() {
             used.sort();
             let authority = self.0.clone();
-            tokio::spawn(async move { authority.database.note_key_use(&used).await });
+            tokio::spawn(async move { authority.database.record_key_use(&used).await });
         }
         Ok(Response::new(Empty {}))
     }

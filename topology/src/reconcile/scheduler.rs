@@ -7,7 +7,7 @@ use cellgate_proto::{
 };
 use foldhash::HashMap;
 
-use crate::{presence::Heard, state::State};
+use crate::{heartbeats::Heartbeats, state::State};
 
 /// What a tenant without a budget is expected to take.
 const USUAL_TENANT: u64 = 10 * GIB;
@@ -23,17 +23,17 @@ fn demand(tenant: &Tenant) -> i128 {
 }
 
 /// Each cell that can host, with its free capacity: less what is stored or what its tenants may grow to, whichever is more.
-pub struct Placement(Vec<(std::sync::Arc<Cell>, i128)>);
+pub struct Scheduler(Vec<(std::sync::Arc<Cell>, i128)>);
 
-impl Placement {
-    pub fn new(state: &State, heard: &Heard) -> Self {
+impl Scheduler {
+    pub fn new(state: &State, heartbeats: &Heartbeats) -> Self {
         let mut promised: HashMap<CellId, i128> = HashMap::default();
         for tenant in state.shared.tenants.values().filter(|tenant| tenant.removed_at == 0) {
             let wished = tenant.wish.as_ref().map_or(0, |wish| wish.cell);
             *promised.entry(if wished == 0 { tenant.placed().home } else { wished }).or_default() += demand(tenant);
         }
         let free = |cell: &Cell| {
-            let report = heard.cells.get(&cell.id).map(|contact| &contact.report);
+            let report = heartbeats.cells.get(&cell.id).map(|heartbeat| &heartbeat.report);
             let capacity = [cell.capacity_bytes, report.map_or(0, |report| report.capacity_bytes)]
                 .into_iter()
                 .find(|bytes| *bytes > 0);

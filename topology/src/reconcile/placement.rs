@@ -11,10 +11,10 @@ use foldhash::HashMap;
 
 use super::{
     grants::update_grants,
-    placement::{Placement, can_host},
+    scheduler::{Scheduler, can_host},
 };
 use crate::{
-    presence::Heard,
+    heartbeats::Heartbeats,
     state::{Draft, State},
 };
 
@@ -50,18 +50,18 @@ fn is_settled(state: &State, tenant: &Tenant) -> bool {
         && state.shared.cells.get(&placed.owner).is_some_and(|cell| can_host(cell))
 }
 
-pub fn advance_all(draft: &mut Draft, heard: &Heard, now: Millis) {
+pub fn advance_all(draft: &mut Draft, heartbeats: &Heartbeats, now: Millis) {
     let mut unsettled: Vec<_> =
         draft.shared.tenants.values().filter(|tenant| !is_settled(draft, tenant)).cloned().collect();
     unsettled.sort_by(|a, b| a.name.cmp(&b.name));
-    let reports: Reports = heard
+    let reports: Reports = heartbeats
         .cells
         .iter()
-        .flat_map(|(id, contact)| {
-            contact.report.progress.iter().map(|progress| ((progress.tenant.as_str(), *id), progress))
+        .flat_map(|(id, heartbeat)| {
+            heartbeat.report.progress.iter().map(|progress| ((progress.tenant.as_str(), *id), progress))
         })
         .collect();
-    let mut placement = None;
+    let mut scheduler = None;
     for tenant in unsettled {
         let mut placed = tenant.placed().clone();
         let wish = tenant.wish.clone().unwrap_or_default();
@@ -72,7 +72,7 @@ pub fn advance_all(draft: &mut Draft, heard: &Heard, now: Millis) {
         if cells.get(&wish.cell).is_some_and(|cell| is_open(cell)) {
             placed.home = wish.cell;
         } else if !cells.get(&placed.home).is_some_and(|cell| can_host(cell) && is_open(cell)) {
-            let chosen = placement.get_or_insert_with(|| Placement::new(draft, heard)).place(&tenant);
+            let chosen = scheduler.get_or_insert_with(|| Scheduler::new(draft, heartbeats)).place(&tenant);
             placed.home = chosen.unwrap_or(if cells.contains_key(&placed.owner) { placed.owner } else { 0 });
         }
         Step { state: draft, tenant: &tenant, wish: &wish, reports: &reports, now, placed: &mut placed }.take();

@@ -5,16 +5,16 @@ use cellgate_model::sequence::{self, MAX_ID};
 use cellgate_proto::v1::{Cell, CellMemo, Ledger, Phase, Range, SpentRange, record::Kind};
 
 use super::Faults;
-use crate::{presence::Heard, state::Draft};
+use crate::{heartbeats::Heartbeats, state::Draft};
 
 const ALLOTMENT: u64 = 1_000_000_000_000;
 /// Of a cell's latest range.
 const ALLOT_MORE_AT: f64 = 0.9;
 
 /// Keeps each cell's mark, so that it outlasts the cell's disk.
-pub fn note_use(draft: &mut Draft, heard: &Heard) {
-    for (id, contact) in &heard.cells {
-        let (report, has_left) = (&contact.report, contact.report.phase() == Phase::Left);
+pub fn record_used_ids(draft: &mut Draft, heartbeats: &Heartbeats) {
+    for (id, heartbeat) in &heartbeats.cells {
+        let (report, has_left) = (&heartbeat.report, heartbeat.report.phase() == Phase::Left);
         // A process that has only registered has not said yet what it uses.
         let Some(memo) =
             draft.memos.get(id).filter(|memo| memo.process == report.process && !report.software.is_empty())

@@ -22,7 +22,7 @@ const GAP: Duration = Duration::from_millis(1500);
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
-pub struct Contact<T> {
+pub struct Heartbeat<T> {
     pub report: Arc<T>,
     pub at: Instant,
     pub steady_since: Instant,
@@ -30,29 +30,29 @@ pub struct Contact<T> {
     is_direct: bool,
 }
 
-impl<T> Contact<T> {
+impl<T> Heartbeat<T> {
     pub fn is_live(&self) -> bool {
         self.at.elapsed() < SILENT_AFTER
     }
 }
 
 #[derive(Clone, Default)]
-pub struct Heard {
-    pub cells: BTreeMap<CellId, Contact<CellReport>>,
-    pub routers: BTreeMap<String, Contact<RouterReport>>,
+pub struct Heartbeats {
+    pub cells: BTreeMap<CellId, Heartbeat<CellReport>>,
+    pub routers: BTreeMap<String, Heartbeat<RouterReport>>,
     /// The start and the end of the latest spell in which somebody was always being heard.
     spell: Option<(Instant, Instant)>,
 }
 
-impl Heard {
+impl Heartbeats {
     /// How long a cell has been silent while others were heard. A topology that hears nobody blames nobody.
     pub fn silence_of(&self, cell: CellId) -> Duration {
         let Some((start, end)) = self.spell else { return Duration::ZERO };
-        end.saturating_duration_since(self.cells.get(&cell).map_or(start, |contact| contact.at.max(start)))
+        end.saturating_duration_since(self.cells.get(&cell).map_or(start, |heartbeat| heartbeat.at.max(start)))
     }
 
     pub fn live_routers(&self) -> impl Iterator<Item = &RouterReport> {
-        self.routers.values().filter(|contact| contact.is_live()).map(|contact| &*contact.report)
+        self.routers.values().filter(|heartbeat| heartbeat.is_live()).map(|heartbeat| &*heartbeat.report)
     }
 
     fn extend_spell(&mut self, at: Instant) {
@@ -63,11 +63,11 @@ impl Heard {
     }
 }
 
-fn note<K: Ord, T>(contacts: &mut BTreeMap<K, Contact<T>>, key: K, report: T, at: Instant, is_direct: bool) {
-    let earlier = contacts.get(&key);
+fn note<K: Ord, T>(known: &mut BTreeMap<K, Heartbeat<T>>, key: K, report: T, at: Instant, is_direct: bool) {
+    let earlier = known.get(&key);
     if earlier.is_none_or(|earlier| earlier.at < at) {
         let steady_since = earlier.filter(|earlier| at - earlier.at < GAP).map_or(at, |earlier| earlier.steady_since);
-        contacts.insert(key, Contact { report: Arc::new(report), at, steady_since, is_direct });
+        known.insert(key, Heartbeat { report: Arc::new(report), at, steady_since, is_direct });
     }
 }
 
@@ -81,11 +81,11 @@ struct Post {
     #[prost(string, tag = 1)]
     config_hash: String,
     #[prost(message, repeated, tag = 2)]
-    sightings: Vec<Sighting>,
+    relayed: Vec<RelayedHeartbeat>,
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Sighting {
+struct RelayedHeartbeat {
     #[prost(uint64, tag = 1)]
     age_millis: u64,
     #[prost(message, optional, tag = 2)]
@@ -101,22 +101,22 @@ struct Replica {
 }
 
 struct Inner {
-    heard: Heard,
+    heartbeats: Heartbeats,
     config_hash: String,
     replicas: BTreeMap<String, Replica>,
     /// Before this, a process that is alive may simply not have called yet.
     settled_at: Instant,
 }
 
-pub struct Presence {
+pub struct HeartbeatTracker {
     replica: String,
     inner: Mutex<Inner>,
 }
 
-impl Default for Presence {
+impl Default for HeartbeatTracker {
     fn default() -> Self {
         let inner = Inner {
-            heard: Heard::default(),
+            heartbeats: Heartbeats::default(),
             config_hash: String::new(),
             replicas: BTreeMap::new(),
             settled_at: Instant::now() + GAP,
@@ -125,7 +125,7 @@ impl Default for Presence {
     }
 }
 
-impl Presence {
+impl HeartbeatTracker {
     pub fn replica(&self) -> &str {
         &self.replica
     }
@@ -139,36 +139,37 @@ impl Presence {
         Instant::now() >= self.inner.lock().settled_at
     }
 
-    pub fn heard(&self) -> Heard {
-        self.inner.lock().heard.clone()
+    pub fn latest(&self) -> Heartbeats {
+        self.inner.lock().heartbeats.clone()
     }
 
-    pub fn cell(&self, cell: CellId) -> Option<Contact<CellReport>> {
-        self.inner.lock().heard.cells.get(&cell).cloned()
+    pub fn cell(&self, cell: CellId) -> Option<Heartbeat<CellReport>> {
+        self.inner.lock().heartbeats.cells.get(&cell).cloned()
     }
 
-    pub fn hear_cell(&self, report: CellReport) {
-        let (heard, now) = (&mut self.inner.lock().heard, Instant::now());
-        heard.extend_spell(now);
-        note(&mut heard.cells, report.cell, report, now, true);
+    pub fn record_cell(&self, report: CellReport) {
+        let (heartbeats, now) = (&mut self.inner.lock().heartbeats, Instant::now());
+        heartbeats.extend_spell(now);
+        note(&mut heartbeats.cells, report.cell, report, now, true);
     }
 
-    pub fn hear_router(&self, report: RouterReport) {
-        let (heard, now) = (&mut self.inner.lock().heard, Instant::now());
-        heard.extend_spell(now);
-        heard.routers.retain(|_, contact| contact.at.elapsed() < FORGET_AFTER);
-        note(&mut heard.routers, report.process.clone(), report, now, true);
+    pub fn record_router(&self, report: RouterReport) {
+        let (heartbeats, now) = (&mut self.inner.lock().heartbeats, Instant::now());
+        heartbeats.extend_spell(now);
+        heartbeats.routers.retain(|_, heartbeat| heartbeat.at.elapsed() < FORGET_AFTER);
+        note(&mut heartbeats.routers, report.process.clone(), report, now, true);
     }
 
     pub fn all_hold(&self, version: &Version, cells_too: bool) -> bool {
         let holds = |applied| holds(applied, version);
-        let (is_settled, heard) = (self.is_settled(), &self.inner.lock().heard);
-        let is_serving = |contact: &&Contact<CellReport>| {
-            contact.is_live() && contact.report.phase() != cellgate_proto::v1::Phase::Left
+        let (is_settled, heartbeats) = (self.is_settled(), &self.inner.lock().heartbeats);
+        let is_serving = |heartbeat: &&Heartbeat<CellReport>| {
+            heartbeat.is_live() && heartbeat.report.phase() != cellgate_proto::v1::Phase::Left
         };
         is_settled
-            && heard.live_routers().all(|report| holds(&report.applied))
-            && (!cells_too || heard.cells.values().filter(is_serving).all(|contact| holds(&contact.report.applied)))
+            && heartbeats.live_routers().all(|report| holds(&report.applied))
+            && (!cells_too
+                || heartbeats.cells.values().filter(is_serving).all(|heartbeat| holds(&heartbeat.report.applied)))
     }
 
     pub fn set_config(&self, hash: &str) {
@@ -188,20 +189,23 @@ impl Presence {
     fn post(&self) -> Post {
         let inner = self.inner.lock();
         let age = |at: Instant| at.elapsed().as_millis() as u64;
-        let cells =
-            inner.heard.cells.values().filter(|contact| contact.is_direct && contact.at.elapsed() < FORGET_AFTER);
-        let routers = inner.heard.routers.values().filter(|contact| contact.is_direct && contact.is_live());
-        let cells = cells.map(|contact| Sighting {
-            age_millis: age(contact.at),
-            cell: Some((*contact.report).clone()),
+        let cells = inner
+            .heartbeats
+            .cells
+            .values()
+            .filter(|heartbeat| heartbeat.is_direct && heartbeat.at.elapsed() < FORGET_AFTER);
+        let routers = inner.heartbeats.routers.values().filter(|heartbeat| heartbeat.is_direct && heartbeat.is_live());
+        let cells = cells.map(|heartbeat| RelayedHeartbeat {
+            age_millis: age(heartbeat.at),
+            cell: Some((*heartbeat.report).clone()),
             router: None,
         });
-        let routers = routers.map(|contact| Sighting {
-            age_millis: age(contact.at),
+        let routers = routers.map(|heartbeat| RelayedHeartbeat {
+            age_millis: age(heartbeat.at),
             cell: None,
-            router: Some((*contact.report).clone()),
+            router: Some((*heartbeat.report).clone()),
         });
-        Post { config_hash: inner.config_hash.clone(), sightings: cells.chain(routers).collect() }
+        Post { config_hash: inner.config_hash.clone(), relayed: cells.chain(routers).collect() }
     }
 
     /// Tells the other replicas what this one hears, and hears them.
@@ -213,7 +217,7 @@ impl Presence {
             let (inner, now) = (&mut *self.inner.lock(), Instant::now());
             // Cells that talk to another replica were not silent just because the database was.
             if posts.is_err() || now - began > GAP {
-                (inner.heard.spell, inner.settled_at) = (None, now + GAP);
+                (inner.heartbeats.spell, inner.settled_at) = (None, now + GAP);
                 inner.replicas.values_mut().for_each(|replica| replica.changed_at = now);
             }
             let posts = posts?;
@@ -227,13 +231,16 @@ impl Presence {
                 }
                 inner.replicas.insert(name, Replica { beat, changed_at: now, config_hash: post.config_hash });
                 // A post that was not seen to change may be from a replica that is long dead.
-                for Sighting { age_millis, cell, router } in post.sightings.into_iter().filter(|_| earlier.is_some()) {
+                for RelayedHeartbeat { age_millis, cell, router } in
+                    post.relayed.into_iter().filter(|_| earlier.is_some())
+                {
                     let Some(at) = began.checked_sub(Duration::from_millis(age_millis)) else { continue };
-                    inner.heard.extend_spell(at);
-                    cell.into_iter().for_each(|report| note(&mut inner.heard.cells, report.cell, report, at, false));
-                    router
-                        .into_iter()
-                        .for_each(|report| note(&mut inner.heard.routers, report.process.clone(), report, at, false));
+                    inner.heartbeats.extend_spell(at);
+                    cell.into_iter()
+                        .for_each(|report| note(&mut inner.heartbeats.cells, report.cell, report, at, false));
+                    router.into_iter().for_each(|report| {
+                        note(&mut inner.heartbeats.routers, report.process.clone(), report, at, false)
+                    });
                 }
             }
         }

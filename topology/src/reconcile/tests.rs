@@ -1,7 +1,7 @@
 use cellgate_proto::v1::{CellMemo, CellReport, Phase, Range};
 
 use super::*;
-use crate::{presence::Presence, state::State};
+use crate::{heartbeats::HeartbeatTracker, state::State};
 
 fn cell(id: u32, keys: &str) -> String {
     format!("[[cells]]\nid = {id}\naddress = \"cell-{id}\"\n{keys}\n")
@@ -13,7 +13,7 @@ fn tenant(slug: &str, keys: &str) -> String {
 
 fn apply(state: &State, parts: &[String]) -> Result<State, String> {
     let (config, mut draft) = (Config::parse("c".as_ref(), parts.concat().as_bytes()).unwrap(), Draft::of(state));
-    apply_config(&mut draft, &config, "hash", &Heard::default(), 1).map_err(|faults| faults[0].1.clone())?;
+    apply_config(&mut draft, &config, "hash", &Heartbeats::default(), 1).map_err(|faults| faults[0].1.clone())?;
     Ok(draft.finish().0)
 }
 
@@ -23,17 +23,17 @@ fn home(state: &State, slug: &str) -> u32 {
 
 /// The state after cell 1 has reported that it used ids up to `mark`.
 fn after_report(state: &State, mark: u64, phase: Phase) -> State {
-    let (presence, mut draft) = (Presence::default(), Draft::of(state));
+    let (tracker, mut draft) = (HeartbeatTracker::default(), Draft::of(state));
     draft.put(Kind::CellMemo(CellMemo { id: 1, ..CellMemo::default() }));
     let used_ids = vec![Range { minval: 1, maxval: mark }];
-    presence.hear_cell(CellReport {
+    tracker.record_cell(CellReport {
         cell: 1,
         software: "1".into(),
         used_ids,
         phase: phase.into(),
         ..CellReport::default()
     });
-    follow_up(&mut draft, &presence.heard(), 1);
+    reconcile(&mut draft, &tracker.latest(), 1);
     draft.finish().0
 }
 

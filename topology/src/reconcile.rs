@@ -2,10 +2,10 @@
 
 pub mod grants;
 pub mod health;
-pub mod ownership;
-mod placement;
+pub mod placement;
 pub mod plan;
 mod ranges;
+mod scheduler;
 pub mod secrets;
 #[cfg(test)]
 mod tests;
@@ -17,7 +17,7 @@ use cellgate_model::time::Millis;
 use cellgate_proto::v1::{Cell, Health, Ledger, Tenant, TenantState, record::Kind};
 use foldhash::HashSet;
 
-use crate::{presence::Heard, state::Draft};
+use crate::{heartbeats::Heartbeats, state::Draft};
 
 /// Files that are remembered as once applied.
 const CONFIG_HISTORY: usize = 32;
@@ -25,16 +25,22 @@ const CONFIG_HISTORY: usize = 32;
 pub type Faults = Vec<(Option<Position>, String)>;
 
 /// What follows from the records and the cells' reports, whatever changed them.
-pub fn follow_up(draft: &mut Draft, heard: &Heard, now: Millis) {
-    ranges::note_use(draft, heard);
+pub fn reconcile(draft: &mut Draft, heartbeats: &Heartbeats, now: Millis) {
+    ranges::record_used_ids(draft, heartbeats);
     ranges::allot(draft);
-    ownership::advance_all(draft, heard, now);
+    placement::advance_all(draft, heartbeats, now);
     secrets::forget_expired(draft, now);
 }
 
 /// Fails for what is wrong with a file only in the light of the cluster's history.
-pub fn apply_config(draft: &mut Draft, config: &Config, hash: &str, heard: &Heard, now: Millis) -> Result<(), Faults> {
-    ranges::note_use(draft, heard);
+pub fn apply_config(
+    draft: &mut Draft,
+    config: &Config,
+    hash: &str,
+    heartbeats: &Heartbeats,
+    now: Millis,
+) -> Result<(), Faults> {
+    ranges::record_used_ids(draft, heartbeats);
     draft.put(Kind::Settings(config.settings.clone()));
     apply_cells(draft, config)?;
     apply_tenants(draft, config, now);
@@ -42,7 +48,7 @@ pub fn apply_config(draft: &mut Draft, config: &Config, hash: &str, heard: &Hear
         draft.ledger.applied_configs.iter().filter(|old| *old != hash).cloned().chain([hash.into()]).collect();
     applied_configs.drain(..applied_configs.len().saturating_sub(CONFIG_HISTORY));
     draft.put(Kind::Ledger(Ledger { applied_configs, ..Ledger::clone(&draft.ledger) }));
-    follow_up(draft, heard, now);
+    reconcile(draft, heartbeats, now);
     check_shared_stores(draft, now)
 }
 

@@ -7,7 +7,7 @@ use cellgate_proto::v1::record::Kind;
 
 use crate::{
     authority::Authority,
-    decide::{self, health::Memory},
+    reconcile::{self, health::Outages},
     state::Change,
 };
 
@@ -16,18 +16,18 @@ const EVERY: Duration = Duration::from_millis(200);
 const MIN_PAUSE: Duration = Duration::from_millis(10);
 
 pub async fn run(authority: Arc<Authority>) {
-    let (mut memory, mut was_up, mut exported) = (Memory::default(), true, Vec::new());
+    let (mut outages, mut was_up, mut exported) = (Outages::default(), true, Vec::new());
     loop {
         let began = std::time::Instant::now();
         let round = async {
             if authority.database.is_shared {
-                authority.presence.exchange(&authority.database).await?;
+                authority.tracker.exchange(&authority.database).await?;
             }
             authority
                 .change(|draft| {
-                    let (heard, now) = (authority.presence.heard(), time::now());
-                    decide::health::judge(draft, &heard, &mut memory);
-                    decide::follow_up(draft, &heard, now);
+                    let (heartbeats, now) = (authority.tracker.latest(), time::now());
+                    reconcile::health::judge(draft, &heartbeats, &mut outages);
+                    reconcile::reconcile(draft, &heartbeats, now);
                     Ok(())
                 })
                 .await
@@ -44,12 +44,12 @@ pub async fn run(authority: Arc<Authority>) {
         export(&authority, &mut exported);
         // In a very large cluster a round takes a while, and must leave time for calls.
         tokio::time::sleep(MIN_PAUSE.max(began.elapsed()).min(EVERY)).await;
-        let _ = tokio::time::timeout(EVERY, authority.news.notified()).await;
+        let _ = tokio::time::timeout(EVERY, authority.wake_reconciler.notified()).await;
     }
 }
 
 /// Of a change that this replica has committed.
-pub fn note_takeover(change: &Change) {
+pub fn count_takeover(change: &Change) {
     if let (Some(Kind::Tenant(old)), Some(Kind::Tenant(new))) = (&change.old, &change.new)
         && let (from, to) = (old.placed().owner, new.placed().owner)
         && from != to

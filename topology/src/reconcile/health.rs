@@ -7,7 +7,7 @@ use cellgate_proto::v1::{Cell, Health, Phase, record::Kind};
 use foldhash::HashMap;
 
 use crate::{
-    presence::{Heard, SILENT_AFTER},
+    heartbeats::{Heartbeats, SILENT_AFTER},
     state::Draft,
 };
 
@@ -19,9 +19,9 @@ const FALLS_REMEMBERED: Duration = Duration::from_secs(300);
 
 /// When this replica saw each cell go down.
 #[derive(Default)]
-pub struct Memory(HashMap<CellId, Vec<Instant>>);
+pub struct Outages(HashMap<CellId, Vec<Instant>>);
 
-impl Memory {
+impl Outages {
     /// How long a cell must be well before it counts as up: one second, and twice that for each further recent fall.
     fn probation(&self, cell: CellId) -> Duration {
         let falls =
@@ -35,9 +35,9 @@ impl Memory {
 }
 
 /// For each cell, how many routers see at least half of its calls fail, and how many at least a tenth.
-fn complaints(heard: &Heard) -> HashMap<CellId, (usize, usize)> {
+fn complaints(heartbeats: &Heartbeats) -> HashMap<CellId, (usize, usize)> {
     let mut complaints: HashMap<CellId, (usize, usize)> = HashMap::default();
-    for calls in heard.live_routers().flat_map(|report| &report.calls).filter(|calls| calls.total >= MIN_CALLS) {
+    for calls in heartbeats.live_routers().flat_map(|report| &report.calls).filter(|calls| calls.total >= MIN_CALLS) {
         let (grave, mild) = complaints.entry(calls.cell).or_default();
         *grave += usize::from(calls.failed >= calls.total.div_ceil(2));
         *mild += usize::from(calls.failed >= calls.total.div_ceil(10));
@@ -45,20 +45,20 @@ fn complaints(heard: &Heard) -> HashMap<CellId, (usize, usize)> {
     complaints
 }
 
-pub fn judge(draft: &mut Draft, heard: &Heard, memory: &mut Memory) {
-    let (complaints, routers) = (complaints(heard), heard.live_routers().count());
+pub fn judge(draft: &mut Draft, heartbeats: &Heartbeats, outages: &mut Outages) {
+    let (complaints, routers) = (complaints(heartbeats), heartbeats.live_routers().count());
     let hold = Duration::from_secs(draft.shared.limits.restart_hold_secs);
     for cell in draft.shared.cells.clone().values() {
-        let (was, contact) =
-            (cell.health(), heard.cells.get(&cell.id).filter(|contact| !contact.report.software.is_empty()));
+        let (was, heartbeat) =
+            (cell.health(), heartbeats.cells.get(&cell.id).filter(|heartbeat| !heartbeat.report.software.is_empty()));
         let (grave, mild) = complaints.get(&cell.id).copied().unwrap_or_default();
         // Most of all routers, so that one which is cut off cannot take a cell from the others.
         let calls_fail = match was {
-            Health::Failing => 2 * mild > routers || memory.since_fall(cell.id) < memory.probation(cell.id),
+            Health::Failing => 2 * mild > routers || outages.since_fall(cell.id) < outages.probation(cell.id),
             _ => 2 * grave > routers,
         };
-        let silence = heard.silence_of(cell.id);
-        let health = match contact {
+        let silence = heartbeats.silence_of(cell.id);
+        let health = match heartbeat {
             _ if cell.external.is_some() => {
                 if calls_fail {
                     Health::Failing
@@ -66,20 +66,22 @@ pub fn judge(draft: &mut Draft, heard: &Heard, memory: &mut Memory) {
                     Health::Up
                 }
             }
-            Some(contact)
-                if contact.report.phase() != Phase::Serving && was != Health::Silent && contact.at.elapsed() < hold =>
+            Some(heartbeat)
+                if heartbeat.report.phase() != Phase::Serving
+                    && was != Health::Silent
+                    && heartbeat.at.elapsed() < hold =>
             {
                 Health::Restarting
             }
-            Some(contact) if contact.report.phase() == Phase::Serving && contact.is_live() => {
-                let steady = contact.at - contact.steady_since;
+            Some(heartbeat) if heartbeat.report.phase() == Phase::Serving && heartbeat.is_live() => {
+                let steady = heartbeat.at - heartbeat.steady_since;
                 match was {
-                    Health::Silent if steady < memory.probation(cell.id) => Health::Silent,
+                    Health::Silent if steady < outages.probation(cell.id) => Health::Silent,
                     _ if calls_fail && (was == Health::Failing || steady > REPORT_WINDOW) => Health::Failing,
                     _ => Health::Up,
                 }
             }
-            Some(contact) if contact.report.phase() != Phase::Serving => Health::Silent,
+            Some(heartbeat) if heartbeat.report.phase() != Phase::Serving => Health::Silent,
             _ if was == Health::Unknown || silence < if was == Health::Restarting { hold } else { SILENT_AFTER } => was,
             _ => Health::Silent,
         };
@@ -89,7 +91,7 @@ pub fn judge(draft: &mut Draft, heard: &Heard, memory: &mut Memory) {
         }
         let judged = Cell { health: health.into(), suspect, ..Cell::clone(cell) };
         if judged.is_down() && !cell.is_down() {
-            let falls = memory.0.entry(cell.id).or_default();
+            let falls = outages.0.entry(cell.id).or_default();
             falls.retain(|at| at.elapsed() < FALLS_REMEMBERED);
             falls.push(Instant::now());
         }
@@ -116,17 +118,17 @@ mod tests {
     use cellgate_proto::v1::{CellCalls, CellReport, RouterReport};
 
     use super::*;
-    use crate::{presence::Presence, state::State};
+    use crate::{heartbeats::HeartbeatTracker, state::State};
 
     /// By a replica that has only just heard the cell, and a router that saw `failed` of ten calls fail.
     fn first_verdict(was: Health, failed: u64) -> Health {
-        let (presence, mut draft) = (Presence::default(), Draft::of(&State::default()));
+        let (tracker, mut draft) = (HeartbeatTracker::default(), Draft::of(&State::default()));
         draft.put(Kind::Cell(Cell { id: 1, health: was.into(), ..Cell::default() }));
         let (software, phase) = ("1".into(), Phase::Serving.into());
-        presence.hear_cell(CellReport { cell: 1, software, phase, ..CellReport::default() });
+        tracker.record_cell(CellReport { cell: 1, software, phase, ..CellReport::default() });
         let calls = vec![CellCalls { cell: 1, total: 10, failed }];
-        presence.hear_router(RouterReport { calls, ..RouterReport::default() });
-        judge(&mut draft, &presence.heard(), &mut Memory::default());
+        tracker.record_router(RouterReport { calls, ..RouterReport::default() });
+        judge(&mut draft, &tracker.latest(), &mut Outages::default());
         draft.shared.cells[&1].health()
     }
 
