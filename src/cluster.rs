@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, anyhow, ensure};
 use cellgate_config::{TOPOLOGY_PORT, parse_address};
 use cellgate_model::{Role, status::Status};
-use cellgate_net::{cluster::TopologyClient, tls::Identity};
+use cellgate_net::{backoff::Backoff, cluster::TopologyClient, tls::Identity};
 use cellgate_proto::v1::{Address, Empty, admin_service_client::AdminServiceClient};
 use cellgate_topology::{folder::ClusterFolder, pki::Ca};
 use tonic::{Code, Response, transport::Channel};
@@ -122,6 +122,7 @@ impl Admin {
         F: Future<Output = Result<Response<T>, tonic::Status>>,
     {
         let began = Instant::now();
+        let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_millis(400));
         loop {
             match self.0.call(timeout, &call).await {
                 Err(status) if status.code() == Code::Unavailable && began.elapsed() < WAIT_FOR_START => {}
@@ -130,7 +131,7 @@ impl Admin {
                 }
                 answer => return answer.map_err(|status| anyhow!("{}", status.message())),
             }
-            tokio::time::sleep(Duration::from_millis(50)).await;
+            backoff.pause().await;
         }
     }
 

@@ -104,7 +104,7 @@ impl Cluster {
         }
         fs::write(folder.config(), format!("{layout}{settings}"))?;
         if !folder.exists() {
-            folder.init(&folder.config(), "")?;
+            cellgate_topology::init(&folder, &folder.config(), "")?;
         }
         let ca = Ca::load(&folder)?;
         for name in (1..=cells.len()).map(|id| format!("cell-{id}")) {

@@ -83,7 +83,7 @@ async fn try_sandboxes(config: &Config, tenant: &str, folder: &ClusterFolder) ->
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let (folder, file) = (args.folder.get(), args.folder.config());
     if !folder.exists() {
-        folder.init(&file, &template::for_dev())?;
+        cellgate_topology::init(&folder, &file, &template::for_dev())?;
     }
     // Not the cluster folder itself, which every edit of config.toml locks.
     let _lock = files::lock_dir(&folder.0.join("pki"), "another `cellgate dev`")?;

@@ -13,7 +13,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let folder = args.folder.get();
-    folder.init(&args.folder.config(), &template::for_init(time::now()))?;
+    cellgate_topology::init(&folder, &args.folder.config(), &template::for_init(time::now()))?;
     let (dir, config) = (folder.0.display(), args.folder.config());
     eprintln!(
         "Made the cluster folder {dir}. Edit {}, then run:\n\n  cellgate cert issue --dir {dir} cell-1\n  cellgate topology --dir {dir}\n  \

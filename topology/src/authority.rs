@@ -8,18 +8,18 @@ use std::{
 use arc_swap::ArcSwap;
 use cellgate_model::token::Secret;
 use cellgate_net::{shutdown::Shutdown, tls::Identity};
-use cellgate_proto::v1::Version;
+use cellgate_proto::v1::{Version, record::Kind};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast};
 use tonic::Status;
 
 use crate::{
     database::Database,
-    heartbeats::HeartbeatTracker,
     pki::Ca,
     reconcile,
-    services::CellChannels,
-    state::{Delta, Draft, State},
+    replicas::Replicas,
+    state::{Change, Delta, Draft, State},
+    tracker::HeartbeatTracker,
 };
 
 /// Deltas that a watcher may be behind before it is sent everything again.
@@ -33,7 +33,7 @@ pub struct Authority {
     pub ca: Arc<Ca>,
     pub identity: Identity,
     pub tracker: HeartbeatTracker,
-    pub cell_channels: CellChannels,
+    pub replicas: Replicas,
     /// Why this replica's config.toml is not in force, if it is not.
     pub config_error: Mutex<Option<String>>,
     /// Wakes the reconciler.
@@ -58,7 +58,7 @@ impl Authority {
             ca,
             identity,
             tracker: HeartbeatTracker::default(),
-            cell_channels: CellChannels::default(),
+            replicas: Replicas::default(),
             config_error: None.into(),
             wake_reconciler: Notify::new(),
             stopping,
@@ -119,7 +119,7 @@ impl Authority {
             }
             let version = Version { number: state.shared.version.number + 1, ..state.shared.version.clone() };
             if self.database.commit(&version, &changes).await? {
-                changes.iter().for_each(crate::reconciler::count_takeover);
+                changes.iter().for_each(count_takeover);
                 self.publish(state, Delta { version, changes: Some(changes) });
                 return Ok(answer);
             }
@@ -129,14 +129,32 @@ impl Authority {
     /// Waits until every live router, and with `cells_too` every live cell, holds the present state.
     pub async fn await_propagation(&self, cells_too: bool) {
         let (version, began) = (self.state().shared.version.clone(), Instant::now());
-        while !self.tracker.all_hold(&version, cells_too) && began.elapsed() < PROPAGATION {
+        let all_hold = || {
+            self.tracker.is_settled()
+                && self.tracker.routers_hold(&version)
+                && (!cells_too || self.tracker.cells_hold(&version))
+        };
+        while !all_hold() && began.elapsed() < PROPAGATION {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
 
     /// Lets the other replicas know at once that this one no longer stands for its config.toml.
     pub async fn leave(&self) {
-        let _ = self.database.forget_replica(self.tracker.replica()).await;
+        let _ = self.database.forget_replica(self.replicas.own_id()).await;
         self.database.close().await;
+    }
+}
+
+/// Of a change that this replica has committed.
+fn count_takeover(change: &Change) {
+    if let (Some(Kind::Tenant(old)), Some(Kind::Tenant(new))) = (&change.old, &change.new)
+        && let (from, to) = (old.placed().owner, new.placed().owner)
+        && from != to
+        && from != 0
+        && new.placed().failed_owner == from
+    {
+        tracing::warn!(tenant = new.name, "cell {to} takes over from cell {from}");
+        metrics::counter!("cellgate_topology_takeovers_total", "mode" => if new.has_sync_standby() { "sync" } else { "async" }).increment(1);
     }
 }

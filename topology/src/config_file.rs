@@ -129,7 +129,7 @@ impl ConfigFile {
     fn should_take_over(&mut self, authority: &Authority) -> bool {
         let state = authority.state();
         let in_force = state.ledger.applied_configs.last().map_or("", String::as_str);
-        if authority.tracker.another_has_config(in_force) {
+        if authority.replicas.another_has_config(in_force) {
             self.seen_elsewhere_at = Some(Instant::now());
             return false;
         }
@@ -143,7 +143,7 @@ impl ConfigFile {
         let fault = match self.latest.clone() {
             Err(problems) => Some(problems.to_string()),
             Ok(valid) => {
-                authority.tracker.set_config(&valid.hash);
+                authority.replicas.set_own_config(&valid.hash);
                 if self.is_due {
                     self.commit(authority, &valid).await.err().map(|status| status.message().to_owned())
                 } else {

@@ -2,17 +2,19 @@
 
 mod claims;
 mod dump;
-mod notes;
+mod key_use;
+mod metadata;
 mod records;
+mod replicas;
 
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use cellgate_net::random;
+use cellgate_net::{backoff::Backoff, random};
 use sqlx::{Any, AnyPool, AssertSqlSafe, Transaction, any::AnyPoolOptions};
 use tonic::Status;
 
-pub use self::dump::Dump;
+pub use self::{dump::Dump, replicas::ReplicaRow};
 use crate::folder::ClusterFolder;
 
 /// In order. A released one is never changed: add the next.
@@ -21,6 +23,8 @@ const MIGRATIONS: [&str; 1] = [include_str!("database/1.sql")];
 const MIGRATION_LOCK: i64 = 0x63_65_6c_6c;
 /// A database that hangs must not hang topology.
 const TIMEOUT: Duration = Duration::from_secs(20);
+
+type Query<'q> = sqlx::query::Query<'q, sqlx::Any, sqlx::any::AnyArguments>;
 
 pub struct Database {
     pool: AnyPool,
@@ -90,6 +94,7 @@ impl Database {
 
     /// Waits for a server that is not up yet, as when both are started together.
     pub async fn open_with_retry(folder: &ClusterFolder, url: Option<&str>) -> anyhow::Result<Self> {
+        let mut backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(2));
         loop {
             match Self::open(folder, url).await {
                 Err(error)
@@ -97,11 +102,15 @@ impl Database {
                         && url.is_some() =>
                 {
                     tracing::warn!("waiting for the database: {error:#}");
-                    tokio::time::sleep(Duration::from_secs(1)).await;
+                    backoff.pause().await;
                 }
                 outcome => return outcome,
             }
         }
+    }
+
+    async fn run(&self, query: Query<'_>) -> Result<(), Status> {
+        timed(async { Ok(query.execute(&self.pool).await.map(drop)?) }).await
     }
 
     async fn begin_writing(&self) -> sqlx::Result<Transaction<'static, Any>> {

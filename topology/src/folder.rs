@@ -1,4 +1,4 @@
-//! The cluster folder: where each of its files is, and how a new one is made.
+//! The cluster folder: where each of its files is.
 
 use std::path::{Path, PathBuf};
 
@@ -6,8 +6,6 @@ use anyhow::{Context, ensure};
 use cellgate_config::{Config, Topology};
 use cellgate_model::{CellId, token::Secret};
 use cellgate_net::{files, random};
-
-use crate::pki::{self, Ca};
 
 /// The format's version; 64 hex digits follow.
 const SECRET_HEADER: &str = "cellgate secret 1\n";
@@ -66,24 +64,9 @@ impl ClusterFolder {
         Ok(())
     }
 
-    /// A config.toml that is there already is kept.
-    pub fn init(&self, config: &Path, template: &str) -> anyhow::Result<()> {
-        ensure!(!self.exists(), "{} is a cluster folder already, and stays as it is", self.0.display());
-        for name in ["pki", "secrets"] {
-            files::create_private_dir(&self.0.join(name))?;
-        }
-        if !config.exists() {
-            std::fs::write(config, template).with_context(|| format!("cannot write {}", config.display()))?;
-        }
-        let ca = Ca::create(self)?;
-        for name in ["topology", "router", "admin"] {
-            ca.issue(name, pki::LIFETIME, &self.identity(name))?;
-        }
-        // Last, since it marks the folder as complete.
-        files::write_private(
-            &self.secret(),
-            format!("{SECRET_HEADER}{}\n", const_hex::encode(random::bytes::<32>())).as_bytes(),
-        )
+    pub(crate) fn create_secret(&self) -> anyhow::Result<()> {
+        let text = format!("{SECRET_HEADER}{}\n", const_hex::encode(random::bytes::<32>()));
+        files::write_private(&self.secret(), text.as_bytes())
     }
 
     pub(crate) fn read_secret(&self) -> anyhow::Result<Secret> {

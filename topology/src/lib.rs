@@ -1,22 +1,32 @@
 //! Topology: the authority on which cell owns which tenant, who is healthy, and who may do what.
 //!
-//! The database holds the truth as a table of records. Every change is a pure function from one `State` to the next
-//! (`reconcile`), committed only if no other replica has committed first (`authority`). So any number of replicas can
-//! serve at once, with no leader.
+//! The database holds the truth as a table of records. Every change is a pure function from one `State` to the next,
+//! committed only if no other replica has committed first. So any number of replicas can serve at once, with no leader.
+//!
+//! | layer | modules |
+//! |---|---|
+//! | what asks for a change | `services`, `registry`, `config_file`, and the `reconciler` that acts on heartbeats |
+//! | what decides it, without I/O | `reconcile`, over `state` and `heartbeats` |
+//! | what commits it | `authority`, to the `database` |
 
 mod authority;
 pub mod backup;
+mod caller;
 mod config_file;
 mod database;
 pub mod folder;
 mod heartbeats;
+mod init;
 mod page;
 pub mod pki;
 mod reconcile;
 mod reconciler;
+mod registry;
+mod replicas;
 mod services;
 mod state;
 mod status;
+mod tracker;
 
 use std::{
     net::{SocketAddr, TcpListener},
@@ -36,6 +46,7 @@ use cellgate_net::{
 use http::{Request, Response, StatusCode};
 use tokio::task::JoinSet;
 
+pub use self::init::init;
 use self::{
     authority::Authority, config_file::ConfigFile, database::Database, folder::ClusterFolder, page::Page, pki::Ca,
 };

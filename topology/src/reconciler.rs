@@ -3,12 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use cellgate_model::{CellId, sequence, time};
-use cellgate_proto::v1::record::Kind;
 
 use crate::{
     authority::Authority,
     reconcile::{self, health::Outages},
-    state::Change,
 };
 
 const EVERY: Duration = Duration::from_millis(200);
@@ -21,12 +19,12 @@ pub async fn run(authority: Arc<Authority>) {
         let began = std::time::Instant::now();
         let round = async {
             if authority.database.is_shared {
-                authority.tracker.exchange(&authority.database).await?;
+                authority.replicas.exchange(&authority.database, &authority.tracker).await?;
             }
             authority
                 .change(|draft| {
                     let (heartbeats, now) = (authority.tracker.latest(), time::now());
-                    reconcile::health::judge(draft, &heartbeats, &mut outages);
+                    reconcile::health::judge(draft, &heartbeats, &mut outages, std::time::Instant::now());
                     reconcile::reconcile(draft, &heartbeats, now);
                     Ok(())
                 })
@@ -45,19 +43,6 @@ pub async fn run(authority: Arc<Authority>) {
         // In a very large cluster a round takes a while, and must leave time for calls.
         tokio::time::sleep(MIN_PAUSE.max(began.elapsed()).min(EVERY)).await;
         let _ = tokio::time::timeout(EVERY, authority.wake_reconciler.notified()).await;
-    }
-}
-
-/// Of a change that this replica has committed.
-pub fn count_takeover(change: &Change) {
-    if let (Some(Kind::Tenant(old)), Some(Kind::Tenant(new))) = (&change.old, &change.new)
-        && let (from, to) = (old.placed().owner, new.placed().owner)
-        && from != to
-        && from != 0
-        && new.placed().failed_owner == from
-    {
-        tracing::warn!(tenant = new.name, "cell {to} takes over from cell {from}");
-        metrics::counter!("cellgate_topology_takeovers_total", "mode" => if new.has_sync_standby() { "sync" } else { "async" }).increment(1);
     }
 }
 

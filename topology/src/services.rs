@@ -2,15 +2,12 @@
 
 mod admin;
 mod catalog;
-mod claims;
-mod classify;
 mod cluster;
-mod metadata;
 mod watch;
 
 use std::{rc::Rc, sync::Arc};
 
-use cellgate_model::{CellId, Role};
+use cellgate_model::Role;
 use cellgate_net::{
     Body, grpc, reply,
     server::{Connection, Handler, Incoming},
@@ -19,77 +16,42 @@ use cellgate_net::{
 use cellgate_proto::{
     Refusal,
     v1::{
-        self, Tenant, admin_service_server::AdminServiceServer, catalog_service_server::CatalogServiceServer,
+        self, admin_service_server::AdminServiceServer, catalog_service_server::CatalogServiceServer,
         claim_service_server::ClaimServiceServer, classify_service_server::ClassifyServiceServer,
         cluster_service_server::ClusterServiceServer, metadata_service_server::MetadataServiceServer,
         sequence_service_server::SequenceServiceServer,
     },
 };
-use tonic::{Request, Response, Status, service::Routes};
+use tonic::service::Routes;
 use tower::ServiceExt;
 
-pub use self::catalog::CellChannels;
-use crate::authority::Authority;
+use self::catalog::CellChannels;
+use crate::{
+    authority::Authority,
+    caller::{Caller, no_such_cell},
+    registry::{Registry, classify},
+};
 
-type Answer<T> = Result<Response<T>, Status>;
-
-/// Implements every service.
+/// Implements the services that cellgate's own processes and commands call.
 #[derive(Clone)]
-struct Services(Arc<Authority>);
-
-#[derive(Clone)]
-struct Caller {
-    role: Role,
-    certificate: Arc<Certificate>,
-}
-
-impl Caller {
-    fn of<T>(request: &Request<T>) -> Result<Self, Status> {
-        request.extensions().get().cloned().ok_or_else(|| Status::unauthenticated("a cluster certificate is needed"))
-    }
-
-    fn require(&self, role: Role) -> Result<(), Status> {
-        if self.role == role {
-            return Ok(());
-        }
-        Err(Status::permission_denied(format!(
-            "this call needs the identity {role}, and the caller is {}",
-            self.certificate.name
-        )))
-    }
-
-    /// The cell that a call is about: a cell's own, which zero also means, or any for an admin.
-    fn acting_for(&self, named: CellId) -> Result<CellId, Status> {
-        match self.role {
-            Role::Cell(own) if named == 0 => Ok(own),
-            Role::Admin if named == 0 => Err(Status::invalid_argument("name a cell: the caller is not one")),
-            Role::Admin => Ok(named),
-            _ if named == 0 => Err(Status::permission_denied("this call needs the identity of a cell or an admin")),
-            _ => self.require(Role::Cell(named)).map(|()| named),
-        }
-    }
-
-    fn may_see(&self, tenant: &Tenant) -> bool {
-        !matches!(self.role, Role::Cell(id) if !tenant.placed().involves(id))
-    }
-}
-
-fn no_such_cell(id: CellId) -> Status {
-    Status::not_found(format!("there is no cell {id} in config.toml: add it under [[cells]]"))
+struct Services {
+    authority: Arc<Authority>,
+    cell_channels: Arc<CellChannels>,
 }
 
 pub fn routes(authority: &Arc<Authority>) -> anyhow::Result<Routes> {
-    let services = Services(authority.clone());
+    let services = Services { authority: authority.clone(), cell_channels: Arc::default() };
+    let registry = Registry::new(authority.clone());
     let reflection =
         || tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(v1::DESCRIPTORS);
     let largest = cellgate_config::MAX_FILE_BYTES as usize + 4096;
     Ok(Routes::new(ClusterServiceServer::new(services.clone()).max_decoding_message_size(largest))
         .add_service(AdminServiceServer::new(services.clone()).max_decoding_message_size(largest))
-        .add_service(CatalogServiceServer::new(services.clone()))
-        .add_service(ClaimServiceServer::new(services.clone()))
-        .add_service(ClassifyServiceServer::new(services.clone()))
-        .add_service(MetadataServiceServer::new(services.clone()))
-        .add_service(SequenceServiceServer::new(services))
+        .add_service(CatalogServiceServer::new(services))
+        .add_service(ClaimServiceServer::new(registry.clone()))
+        .add_service(ClassifyServiceServer::new(registry.clone()))
+        .add_service(MetadataServiceServer::new(registry.clone()))
+        .add_service(SequenceServiceServer::new(registry))
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
         .prepare())

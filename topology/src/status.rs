@@ -1,5 +1,7 @@
 //! Adds up what is known of the cluster.
 
+use std::time::Instant;
+
 use cellgate_model::{
     CellId, TenantName, sequence,
     status::{CellStatus, ConfigStatus, RouterStatus, Status, TenantStatus},
@@ -24,7 +26,7 @@ pub async fn gather(authority: &Authority) -> Status {
         env: state.shared.settings.env.clone(),
         config: ConfigStatus {
             valid: fault.is_none(),
-            set_aside: fault.is_none() && authority.tracker.differs_from(&applied_sha256),
+            set_aside: fault.is_none() && authority.replicas.own_config().as_ref() != Some(&applied_sha256),
             error: fault,
             applied_sha256,
         },
@@ -39,7 +41,7 @@ pub async fn gather(authority: &Authority) -> Status {
     };
     status.cells.sort_by_key(|cell| cell.id);
     status.tenants.sort_by(|a, b| a.name.cmp(&b.name));
-    status.routers.extend(heartbeats.live_routers().map(|report| RouterStatus {
+    status.routers.extend(heartbeats.live_routers(Instant::now()).map(|report| RouterStatus {
         listen: report.listen.clone(),
         region: report.region.clone(),
         version: report.software.clone(),
@@ -129,6 +131,6 @@ fn of_tenant(state: &State, heartbeats: &Heartbeats, usage: &Usage, tenant: &Ten
         hits: sum(|usage| usage.hits),
         misses: sum(|usage| usage.misses),
         evictions: on(placed.owner).map_or(0, |usage| usage.evictions),
-        refusals: heartbeats.live_routers().filter_map(|report| report.refusals.get(&tenant.name)).sum(),
+        refusals: heartbeats.live_routers(Instant::now()).filter_map(|report| report.refusals.get(&tenant.name)).sum(),
     }
 }

@@ -35,9 +35,10 @@ impl Outages {
 }
 
 /// For each cell, how many routers see at least half of its calls fail, and how many at least a tenth.
-fn complaints(heartbeats: &Heartbeats) -> HashMap<CellId, (usize, usize)> {
+fn complaints(heartbeats: &Heartbeats, now: Instant) -> HashMap<CellId, (usize, usize)> {
     let mut complaints: HashMap<CellId, (usize, usize)> = HashMap::default();
-    for calls in heartbeats.live_routers().flat_map(|report| &report.calls).filter(|calls| calls.total >= MIN_CALLS) {
+    for calls in heartbeats.live_routers(now).flat_map(|report| &report.calls).filter(|calls| calls.total >= MIN_CALLS)
+    {
         let (grave, mild) = complaints.entry(calls.cell).or_default();
         *grave += usize::from(calls.failed >= calls.total.div_ceil(2));
         *mild += usize::from(calls.failed >= calls.total.div_ceil(10));
@@ -45,8 +46,8 @@ fn complaints(heartbeats: &Heartbeats) -> HashMap<CellId, (usize, usize)> {
     complaints
 }
 
-pub fn judge(draft: &mut Draft, heartbeats: &Heartbeats, outages: &mut Outages) {
-    let (complaints, routers) = (complaints(heartbeats), heartbeats.live_routers().count());
+pub fn judge(draft: &mut Draft, heartbeats: &Heartbeats, outages: &mut Outages, now: Instant) {
+    let (complaints, routers) = (complaints(heartbeats, now), heartbeats.live_routers(now).count());
     let hold = Duration::from_secs(draft.shared.limits.restart_hold_secs);
     for cell in draft.shared.cells.clone().values() {
         let (was, heartbeat) =
@@ -73,8 +74,8 @@ pub fn judge(draft: &mut Draft, heartbeats: &Heartbeats, outages: &mut Outages) 
             {
                 Health::Restarting
             }
-            Some(heartbeat) if heartbeat.report.phase() == Phase::Serving && heartbeat.is_live() => {
-                let steady = heartbeat.at - heartbeat.steady_since;
+            Some(heartbeat) if heartbeat.report.phase() == Phase::Serving && heartbeat.is_live(now) => {
+                let steady = heartbeat.steady_for();
                 match was {
                     Health::Silent if steady < outages.probation(cell.id) => Health::Silent,
                     _ if calls_fail && (was == Health::Failing || steady > REPORT_WINDOW) => Health::Failing,
@@ -118,7 +119,7 @@ mod tests {
     use cellgate_proto::v1::{CellCalls, CellReport, RouterReport};
 
     use super::*;
-    use crate::{heartbeats::HeartbeatTracker, state::State};
+    use crate::{state::State, tracker::HeartbeatTracker};
 
     /// By a replica that has only just heard the cell, and a router that saw `failed` of ten calls fail.
     fn first_verdict(was: Health, failed: u64) -> Health {
@@ -128,7 +129,7 @@ mod tests {
         tracker.record_cell(CellReport { cell: 1, software, phase, ..CellReport::default() });
         let calls = vec![CellCalls { cell: 1, total: 10, failed }];
         tracker.record_router(RouterReport { calls, ..RouterReport::default() });
-        judge(&mut draft, &tracker.latest(), &mut Outages::default());
+        judge(&mut draft, &tracker.latest(), &mut Outages::default(), Instant::now());
         draft.shared.cells[&1].health()
     }
 

@@ -1,7 +1,7 @@
 use cellgate_proto::v1::{CellMemo, CellReport, Phase, Range};
 
 use super::*;
-use crate::{heartbeats::HeartbeatTracker, state::State};
+use crate::{state::State, tracker::HeartbeatTracker};
 
 fn cell(id: u32, keys: &str) -> String {
     format!("[[cells]]\nid = {id}\naddress = \"cell-{id}\"\n{keys}\n")

@@ -15,8 +15,9 @@ use cellgate_proto::{
 };
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Caller, Services};
+use super::Services;
 use crate::{
+    caller::{Answer, Caller},
     heartbeats::holds,
     reconcile::{self, placement, plan, secrets},
     state::{Draft, State},
@@ -43,9 +44,9 @@ pub fn find_tenant<'a>(state: &'a State, name: &str) -> Result<&'a Tenant, Statu
 
 impl Services {
     async fn await_tenants(&self, names: &[String]) {
-        let mut deltas = self.0.subscribe();
+        let mut deltas = self.authority.subscribe();
         let known = async {
-            while !names.iter().all(|name| self.0.state().shared.tenant(name).is_some()) {
+            while !names.iter().all(|name| self.authority.state().shared.tenant(name).is_some()) {
                 let _ = deltas.recv().await;
             }
         };
@@ -54,19 +55,20 @@ impl Services {
 
     /// Has everybody accept a new epoch.
     async fn offer_epoch(&self) -> Result<(u32, Version), Status> {
-        let epoch = self.0.change(|draft| Ok(secrets::add_epoch(draft))).await?;
-        let version = self.0.state().shared.version.clone();
-        self.0.await_propagation(true).await;
+        let epoch = self.authority.change(|draft| Ok(secrets::add_epoch(draft))).await?;
+        let version = self.authority.state().shared.version.clone();
+        self.authority.await_propagation(true).await;
         Ok((epoch, version))
     }
 
     /// A cell that topology does not hear may still be serving routers.
     fn cell_behind(&self, version: &Version) -> Option<CellId> {
-        let state = self.0.state();
+        let state = self.authority.state();
         let may_serve =
             |cell: &&Arc<Cell>| !cell.orphaned && state.memos.get(&cell.id).is_some_and(|memo| !memo.left_cleanly);
-        let is_behind =
-            |id: &CellId| self.0.tracker.cell(*id).is_none_or(|heartbeat| !holds(&heartbeat.report.applied, version));
+        let is_behind = |id: &CellId| {
+            self.authority.tracker.of_cell(*id).is_none_or(|heartbeat| !holds(&heartbeat.report.applied, version))
+        };
         state.shared.cells.values().filter(may_serve).map(|cell| cell.id).filter(is_behind).min()
     }
 
@@ -75,8 +77,8 @@ impl Services {
             secrets::activate(draft, epoch, time::now() + secrets::OVERLAP);
             Ok(epoch)
         };
-        self.0.change(activate).await?;
-        self.0.await_propagation(true).await;
+        self.authority.change(activate).await?;
+        self.authority.await_propagation(true).await;
         Ok(epoch)
     }
 }
@@ -121,8 +123,8 @@ impl AdminService for Services {
             draft.put(Kind::Key(key));
             Ok(())
         };
-        self.0.change(create).await?;
-        self.0.await_propagation(false).await;
+        self.authority.change(create).await?;
+        self.authority.await_propagation(false).await;
         Ok(Response::new(CreateKeyResponse { id, key: text }))
     }
 
@@ -145,15 +147,15 @@ impl AdminService for Services {
             }
             Ok(())
         };
-        self.0.change(revoke).await?;
-        self.0.await_propagation(false).await;
+        self.authority.change(revoke).await?;
+        self.authority.await_propagation(false).await;
         Ok(Response::new(Empty {}))
     }
 
     async fn list_keys(&self, request: Request<Empty>) -> Answer<ListKeysResponse> {
         as_admin(request)?;
-        self.0.sync().await?;
-        let (used, state) = (self.0.database.key_use().await?, self.0.state());
+        self.authority.sync().await?;
+        let (used, state) = (self.authority.database.key_use().await?, self.authority.state());
         let mut keys: Vec<_> = state.shared.keys.values().collect();
         keys.sort_by_key(|key| (key.created_at, &key.id));
         let info = |key: &Key| KeyInfo {
@@ -165,15 +167,16 @@ impl AdminService for Services {
 
     async fn get_status(&self, request: Request<Empty>) -> Answer<GetStatusResponse> {
         as_admin(request)?;
-        let json = serde_json::to_string_pretty(&status::gather(&self.0).await)
+        let json = serde_json::to_string_pretty(&status::gather(&self.authority).await)
             .map_err(|error| Status::internal(error.to_string()))?;
         Ok(Response::new(GetStatusResponse { json }))
     }
 
     async fn plan(&self, request: Request<PlanRequest>) -> Answer<PlanResponse> {
         let PlanRequest { file_name, content } = as_admin(request)?;
-        self.0.sync().await?;
-        let (usage, before, heartbeats) = (self.0.database.usage().await?, self.0.state(), self.0.tracker.latest());
+        self.authority.sync().await?;
+        let (usage, before, heartbeats) =
+            (self.authority.database.usage().await?, self.authority.state(), self.authority.tracker.latest());
         let changes = tokio::task::spawn_blocking(move || {
             let (file, now, mut draft) = (Path::new(&file_name), time::now(), Draft::of(&before));
             let mut config = Config::parse(file, &content)?;
@@ -217,8 +220,8 @@ impl AdminService for Services {
             draft.put(Kind::Tenant(Tenant { purge_mark: now.max(old.purge_mark + 1), ownership: Some(placed), ..old }));
             Ok(())
         };
-        self.0.change(purge).await?;
-        self.0.await_propagation(false).await;
+        self.authority.change(purge).await?;
+        self.authority.await_propagation(false).await;
         Ok(Response::new(Empty {}))
     }
 
@@ -249,7 +252,7 @@ impl AdminService for Services {
             }));
             Ok(())
         };
-        self.0.change(revoke).await?;
+        self.authority.change(revoke).await?;
         // A theft does not wait for a cell that is behind.
         self.sign_with(self.offer_epoch().await?.0).await?;
         Ok(Response::new(Empty {}))

@@ -20,8 +20,11 @@ use parking_lot::Mutex;
 use prost::Message;
 use tonic::{Request, Response, Status, transport::Channel};
 
-use super::{Answer, Caller, Services, admin::find_tenant, watch::active_cell_key};
-use crate::state::State;
+use super::{Services, admin::find_tenant, watch::active_cell_key};
+use crate::{
+    caller::{Answer, Caller, no_such_cell},
+    state::State,
+};
 
 const PARALLEL: usize = 32;
 
@@ -101,12 +104,12 @@ impl Services {
         id: CellId,
         rights: Rights,
     ) -> Result<Grant, Status> {
-        let cell = state.shared.cells.get(&id).ok_or_else(|| super::no_such_cell(id))?;
+        let cell = state.shared.cells.get(&id).ok_or_else(|| no_such_cell(id))?;
         if cell.external.is_some() {
             return Err(Status::unimplemented("it is external, and cannot be listed"));
         }
         let (epoch, key) =
-            active_cell_key(&self.0.secret, state, id).ok_or_else(|| Status::internal("there is no secret"))?;
+            active_cell_key(&self.authority.secret, state, id).ok_or_else(|| Status::internal("there is no secret"))?;
         let (tenant, account) = (tenant.name.clone(), requester.account.clone());
         let claims = Claims {
             cell: id,
@@ -133,9 +136,9 @@ impl Services {
         generation: u64,
         message: T,
     ) -> Result<(PeerServiceClient<Channel>, Request<T>), Status> {
-        let (address, mut channels) = (grant.address.unwrap_or_default(), self.0.cell_channels.0.lock());
+        let (address, mut channels) = (grant.address.unwrap_or_default(), self.cell_channels.0.lock());
         if channels.get(&grant.peer).is_none_or(|(known, _)| *known != address) {
-            let channel = Dialer::to_member(&address, Role::Cell(grant.peer), &self.0.identity, None).channel();
+            let channel = Dialer::to_member(&address, Role::Cell(grant.peer), &self.authority.identity, None).channel();
             channels.insert(grant.peer, (address, channel));
         }
         let mut request = Request::new(message);
@@ -158,7 +161,7 @@ impl Services {
     where
         F: Future<Output = Answer<T>>,
     {
-        let (state, failed) = (self.0.state(), Mutex::new(BTreeMap::new()));
+        let (state, failed) = (self.authority.state(), Mutex::new(BTreeMap::new()));
         let (state, failed_so_far, message, call) = (&state, &failed, &message, &call);
         let calls: Vec<_> = targets
             .into_iter()
@@ -227,7 +230,7 @@ impl CatalogService for Services {
         let (requester, request) = (Requester::of(&request)?, request.into_inner());
         let (mut page, tenants) = (
             Page::of(&request)?,
-            requester.tenants(&self.0.state(), &request.filter.clone().unwrap_or_default(), Rights::READ)?,
+            requester.tenants(&self.authority.state(), &request.filter.clone().unwrap_or_default(), Rights::READ)?,
         );
         let holders = |tenant: &Tenant| {
             tenant.placed().sources.iter().map(|source| source.cell).chain([tenant.placed().owner]).collect()
@@ -252,12 +255,12 @@ impl CatalogService for Services {
         let (requester, request) = (Requester::of(&request)?, request.into_inner());
         let filter = request.filter.clone().unwrap_or_default();
         check_removable(&filter)?;
-        let tenants = requester.tenants(&self.0.state(), &filter, Rights::ADMIN)?;
+        let tenants = requester.tenants(&self.authority.state(), &filter, Rights::ADMIN)?;
         Ok(Response::new(self.remove(&requester, tenants, request).await))
     }
 
     async fn transfer(&self, request: Request<TransferRequest>) -> Answer<Tally> {
-        let (requester, state) = (Requester::of(&request)?, self.0.state());
+        let (requester, state) = (Requester::of(&request)?, self.authority.state());
         let TransferRequest { filter, to_tenant, hand_over } = request.into_inner();
         let mut filter = filter.unwrap_or_default();
         check_removable(&filter)?;

@@ -1,20 +1,22 @@
-//! ClusterService and SequenceService.
+//! ClusterService.
 
 use cellgate_model::{
     Role, sequence,
     time::{self, HOUR},
 };
 use cellgate_proto::v1::{
-    CellMemo, CellReport, Empty, GetCellSequenceInfoRequest, GetCellSequenceInfoResponse, Phase, RegisterRequest,
-    RegisterResponse, RenewCertificateRequest, RenewCertificateResponse, Revocation, RevokeTokenRequest, RouterReport,
-    Update, Version, WatchRequest, cluster_service_server::ClusterService, record::Kind,
-    sequence_service_server::SequenceService,
+    CellMemo, CellReport, Empty, Phase, RegisterRequest, RegisterResponse, RenewCertificateRequest,
+    RenewCertificateResponse, Revocation, RevokeTokenRequest, RouterReport, Update, Version, WatchRequest,
+    cluster_service_server::ClusterService, record::Kind,
 };
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Caller, Services, no_such_cell, watch};
-use crate::state::Draft;
+use super::{Services, watch};
+use crate::{
+    caller::{Answer, Caller, no_such_cell},
+    state::Draft,
+};
 
 /// Session tokens that are revoked and have not expired yet.
 const MAX_REVOCATIONS: usize = 100_000;
@@ -33,12 +35,14 @@ impl Services {
             }
             Some(memo) => {
                 let is_restart = memo.data_folder == request.data_folder;
-                let heartbeat = self.0.tracker.cell(id).filter(|heartbeat| heartbeat.report.process == memo.process);
-                if heartbeat.is_none() && !is_restart && !memo.left_cleanly && !self.0.tracker.is_settled() {
+                let heartbeat =
+                    self.authority.tracker.of_cell(id).filter(|heartbeat| heartbeat.report.process == memo.process);
+                if heartbeat.is_none() && !is_restart && !memo.left_cleanly && !self.authority.tracker.is_settled() {
                     return Err(Status::unavailable("topology has only just started"));
                 }
-                let is_live =
-                    heartbeat.is_some_and(|heartbeat| heartbeat.is_live() && heartbeat.report.phase() != Phase::Left);
+                let is_live = heartbeat.is_some_and(|heartbeat| {
+                    heartbeat.is_live(std::time::Instant::now()) && heartbeat.report.phase() != Phase::Left
+                });
                 if is_live && !(is_restart && request.started_at >= memo.started_at) {
                     let why = if is_restart { "started later" } else { "has another data folder" };
                     return Err(Status::already_exists(format!(
@@ -78,11 +82,11 @@ impl ClusterService for Services {
         let have = request.into_inner().have.unwrap_or_default();
         let is_behind = |own: &Version| own.lineage != have.lineage || own.number < have.number;
         // A replica that lags must not take a watcher back in time.
-        if have != Version::default() && is_behind(&self.0.state().shared.version) {
-            self.0.sync().await?;
+        if have != Version::default() && is_behind(&self.authority.state().shared.version) {
+            self.authority.sync().await?;
         }
         let (sink, updates) = tokio::sync::mpsc::channel(2);
-        tokio::spawn(watch::serve(self.0.clone(), caller, have, sink));
+        tokio::spawn(watch::serve(self.authority.clone(), caller, have, sink));
         Ok(Response::new(updates.into()))
     }
 
@@ -92,11 +96,11 @@ impl ClusterService for Services {
         if request.process.len() > 64 || request.data_folder.len() > 64 {
             return Err(Status::invalid_argument("process and data_folder may have 64 bytes at most"));
         }
-        let answer = self.0.change(|draft| self.register_in(draft, &request)).await?;
+        let answer = self.authority.change(|draft| self.register_in(draft, &request)).await?;
         // It holds the id from now on. Without a version it does not count as serving.
-        let earlier = self.0.tracker.cell(request.cell).map(|heartbeat| heartbeat.report.phase());
+        let earlier = self.authority.tracker.of_cell(request.cell).map(|heartbeat| heartbeat.report.phase());
         let phase = earlier.filter(|phase| *phase != Phase::Serving).map_or(Phase::Serving, |_| Phase::Draining).into();
-        self.0.tracker.record_cell(CellReport {
+        self.authority.tracker.record_cell(CellReport {
             cell: request.cell,
             process: request.process,
             phase,
@@ -108,29 +112,29 @@ impl ClusterService for Services {
     async fn heartbeat(&self, request: Request<CellReport>) -> Answer<Empty> {
         Caller::of(&request)?.require(Role::Cell(request.get_ref().cell))?;
         let report = request.into_inner();
-        if self.0.state().memos.get(&report.cell).is_none_or(|memo| memo.process != report.process) {
+        if self.authority.state().memos.get(&report.cell).is_none_or(|memo| memo.process != report.process) {
             return Err(Status::not_found("this process is not registered"));
         }
         let is_same = |earlier: &CellReport| {
             (&earlier.software, earlier.phase, &earlier.progress) == (&report.software, report.phase, &report.progress)
         };
-        let is_news = !self.0.tracker.cell(report.cell).is_some_and(|heartbeat| is_same(&heartbeat.report));
-        self.0.tracker.record_cell(report);
+        let is_news = !self.authority.tracker.of_cell(report.cell).is_some_and(|heartbeat| is_same(&heartbeat.report));
+        self.authority.tracker.record_cell(report);
         if is_news {
-            self.0.wake_reconciler.notify_one();
+            self.authority.wake_reconciler.notify_one();
         }
         Ok(Response::new(Empty {}))
     }
 
     async fn report(&self, request: Request<RouterReport>) -> Answer<Empty> {
         Caller::of(&request)?.require(Role::Router)?;
-        let (mut report, state) = (request.into_inner(), self.0.state());
+        let (mut report, state) = (request.into_inner(), self.authority.state());
         let mut used = std::mem::take(&mut report.used_keys);
-        self.0.tracker.record_router(report);
+        self.authority.tracker.record_router(report);
         used.retain(|id| state.shared.keys.contains_key(id));
         if !used.is_empty() {
             used.sort();
-            let authority = self.0.clone();
+            let authority = self.authority.clone();
             tokio::spawn(async move { authority.database.record_key_use(&used).await });
         }
         Ok(Response::new(Empty {}))
@@ -152,39 +156,21 @@ impl ClusterService for Services {
             }
             _ => Err(Status::resource_exhausted(format!("{MAX_REVOCATIONS} revocations are in force already"))),
         };
-        self.0.change(revoke).await?;
-        self.0.await_propagation(false).await;
+        self.authority.change(revoke).await?;
+        self.authority.await_propagation(false).await;
         Ok(Response::new(Empty {}))
     }
 
     async fn renew_certificate(&self, request: Request<RenewCertificateRequest>) -> Answer<RenewCertificateResponse> {
         let old = Caller::of(&request)?.certificate;
         // A replica that has not heard of a revocation yet must not sign a way around it.
-        self.0.sync().await?;
-        if self.0.state().shared.voids(&old) {
+        self.authority.sync().await?;
+        if self.authority.state().shared.voids(&old) {
             return Err(Status::permission_denied("this certificate was revoked"));
         }
-        let renewed = self.0.ca.renew(&old, &request.get_ref().request_pem);
+        let renewed = self.authority.ca.renew(&old, &request.get_ref().request_pem);
         Ok(Response::new(RenewCertificateResponse {
             certificate_pem: renewed.map_err(|error| Status::invalid_argument(error.to_string()))?,
-        }))
-    }
-}
-
-#[tonic::async_trait]
-impl SequenceService for Services {
-    async fn get_cell_sequence_info(
-        &self,
-        request: Request<GetCellSequenceInfoRequest>,
-    ) -> Answer<GetCellSequenceInfoResponse> {
-        let (id, state) = (Caller::of(&request)?.acting_for(request.get_ref().cell)?, self.0.state());
-        let cell = state.shared.cells.get(&id).ok_or_else(|| no_such_cell(id))?;
-        let saturation = sequence::saturation(&cell.ranges, state.memos.get(&id).map_or(&[], |memo| &memo.used_ids));
-        Ok(Response::new(GetCellSequenceInfoResponse {
-            cell: id,
-            address: cell.address_text(),
-            ranges: cell.ranges.clone(),
-            saturation,
         }))
     }
 }

@@ -11,9 +11,9 @@ use cellgate_proto::v1::{Epoch, Grant, Record, Secrets, Settings, Update, Versio
 use tokio::sync::{broadcast::error::RecvError, mpsc};
 use tonic::Status;
 
-use super::Caller;
 use crate::{
     authority::Authority,
+    caller::Caller,
     state::{Change, State},
 };
 

@@ -10,8 +10,11 @@ use cellgate_proto::v1::{
 };
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Caller, Services, no_such_cell};
-use crate::state::{State, logins_of};
+use super::Registry;
+use crate::{
+    caller::{Answer, Caller, no_such_cell},
+    state::{State, logins_of},
+};
 
 const TENANT: &str = "tenant";
 const ROUTE: &str = "route";
@@ -76,7 +79,7 @@ fn found(claim: Option<Claim>) -> Answer<Claim> {
 }
 
 #[tonic::async_trait]
-impl ClaimService for Services {
+impl ClaimService for Registry {
     async fn create_claim(&self, request: Request<CreateClaimRequest>) -> Answer<Claim> {
         let cell = Caller::of(&request)?.acting_for(request.get_ref().cell)?;
         let (owner, pairs) = (checked(&request.get_ref().owner)?, &request.get_ref().pairs);
@@ -87,17 +90,18 @@ impl ClaimService for Services {
         pairs
             .iter()
             .try_for_each(|pair| check(&pair.bucket, &pair.value).and_then(|()| check_writable(&pair.bucket)))?;
-        if !self.0.state().shared.cells.contains_key(&cell) {
+        if !self.authority.state().shared.cells.contains_key(&cell) {
             return Err(no_such_cell(cell));
         }
-        self.0.database.create_claim(owner, cell, pairs).await?;
+        self.authority.database.create_claim(owner, cell, pairs).await?;
         Ok(Response::new(Claim { owner: Some(owner.clone()), cell, pairs: pairs.clone() }))
     }
 
     async fn get_claim(&self, request: Request<GetClaimRequest>) -> Answer<Claim> {
-        let (caller, owner, state) = (Caller::of(&request)?, checked(&request.get_ref().owner)?, self.0.state());
+        let (caller, owner, state) =
+            (Caller::of(&request)?, checked(&request.get_ref().owner)?, self.authority.state());
         if owner.bucket != TENANT {
-            return found(self.0.database.claim_of_owner(owner).await?);
+            return found(self.authority.database.claim_of_owner(owner).await?);
         }
         found(
             state
@@ -110,7 +114,7 @@ impl ClaimService for Services {
     }
 
     async fn get_owner(&self, request: Request<GetOwnerRequest>) -> Answer<Claim> {
-        let (caller, state) = (Caller::of(&request)?, self.0.state());
+        let (caller, state) = (Caller::of(&request)?, self.authority.state());
         let pair = request.into_inner().pair.ok_or_else(|| Status::invalid_argument("the pair is missing"))?;
         check(&pair.bucket, &pair.value)?;
         let (shared, value) = (&state.shared, pair.value.as_str());
@@ -120,7 +124,7 @@ impl ClaimService for Services {
                 value.rsplit_once('@').filter(|_| state.has_login(value)).and_then(|(_, name)| shared.tenants.get(name))
             }
             KEY => shared.keys.get(value).and_then(|key| shared.tenants.get(key.tenants.first()?.as_str())),
-            _ => return found(self.0.database.claim_of_pair(&pair).await?),
+            _ => return found(self.authority.database.claim_of_pair(&pair).await?),
         };
         found(tenant.filter(|tenant| caller.may_see(tenant)).map(|tenant| claim_of(tenant, vec![pair.clone()])))
     }
@@ -129,7 +133,7 @@ impl ClaimService for Services {
         let (caller, owner) = (Caller::of(&request)?, checked(&request.get_ref().owner)?);
         let only_of = if caller.role == Role::Admin { None } else { Some(caller.acting_for(0)?) };
         check_writable(&owner.bucket)?;
-        self.0.database.destroy_claim(owner, only_of).await?;
+        self.authority.database.destroy_claim(owner, only_of).await?;
         Ok(Response::new(Empty {}))
     }
 }

@@ -10,8 +10,12 @@ use http::{Method, StatusCode};
 use serde_json::json;
 use tonic::{Request, Response};
 
-use super::{Answer, Caller, Services};
-use crate::{authority::Authority, state::State};
+use super::Registry;
+use crate::{
+    authority::Authority,
+    caller::{Answer, Caller},
+    state::State,
+};
 
 fn classify(state: &State, caller: &Caller, kind: ClassifyType, value: &str) -> Result<ClassifyResponse, Refusal> {
     let (shared, unknown) =
@@ -37,10 +41,10 @@ fn classify(state: &State, caller: &Caller, kind: ClassifyType, value: &str) -> 
 }
 
 #[tonic::async_trait]
-impl ClassifyService for Services {
+impl ClassifyService for Registry {
     async fn classify(&self, request: Request<ClassifyRequest>) -> Answer<ClassifyResponse> {
         Ok(Response::new(classify(
-            &self.0.state(),
+            &self.authority.state(),
             &Caller::of(&request)?,
             request.get_ref().r#type(),
             &request.get_ref().value,
@@ -48,7 +52,7 @@ impl ClassifyService for Services {
     }
 }
 
-pub(super) fn over_rest<B>(authority: &Authority, caller: &Caller, request: &http::Request<B>) -> http::Response<Body> {
+pub fn over_rest<B>(authority: &Authority, caller: &Caller, request: &http::Request<B>) -> http::Response<Body> {
     let parameter = |name: &str| {
         form_urlencoded::parse(request.uri().query()?.as_bytes()).find(|(key, _)| key == name).map(|(_, value)| value)
     };

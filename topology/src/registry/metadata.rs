@@ -7,14 +7,16 @@ use cellgate_proto::v1::{
 };
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Caller, Services, claims::check_text};
+use super::{Registry, claims::check_text};
+use crate::caller::{Answer, Caller};
 
 const VALUE_BYTES: usize = 64 * 1024;
 
-impl Services {
+impl Registry {
     fn check_resource(&self, caller: &Caller, resource: &str) -> Result<(), Status> {
         check_text("a resource id", resource, 512)?;
-        let is_own = |name: &str| self.0.state().shared.tenants.get(name).is_some_and(|tenant| caller.may_see(tenant));
+        let is_own =
+            |name: &str| self.authority.state().shared.tenants.get(name).is_some_and(|tenant| caller.may_see(tenant));
         match (caller.role, resource.strip_prefix(TenantUsage::PREFIX)) {
             (Role::Cell(_), Some(name)) if !is_own(name) => {
                 Err(Status::permission_denied("this is not one of the cell's tenants"))
@@ -30,7 +32,7 @@ impl Services {
 }
 
 #[tonic::async_trait]
-impl MetadataService for Services {
+impl MetadataService for Registry {
     async fn create_metadata(&self, request: Request<CreateMetadataRequest>) -> Answer<Empty> {
         let (caller, CreateMetadataRequest { resource_id, entry }) = (Caller::of(&request)?, request.into_inner());
         let entry = entry.ok_or_else(|| Status::invalid_argument("the entry is missing"))?;
@@ -38,21 +40,21 @@ impl MetadataService for Services {
         if entry.value.len() > VALUE_BYTES {
             return Err(Status::invalid_argument(format!("a value may have {VALUE_BYTES} bytes at most")));
         }
-        self.0.database.put_metadata(&resource_id, &entry).await?;
+        self.authority.database.put_metadata(&resource_id, &entry).await?;
         Ok(Response::new(Empty {}))
     }
 
     async fn get_metadata(&self, request: Request<GetMetadataRequest>) -> Answer<GetMetadataResponse> {
         self.check_resource(&Caller::of(&request)?, &request.get_ref().resource_id)?;
         Ok(Response::new(GetMetadataResponse {
-            entries: self.0.database.metadata(&request.get_ref().resource_id).await?,
+            entries: self.authority.database.metadata(&request.get_ref().resource_id).await?,
         }))
     }
 
     async fn destroy_metadata(&self, request: Request<DestroyMetadataRequest>) -> Answer<Empty> {
         let DestroyMetadataRequest { resource_id, cell } = request.get_ref();
         self.check_writer(&Caller::of(&request)?, resource_id, *cell)?;
-        self.0.database.remove_metadata(resource_id, *cell).await?;
+        self.authority.database.remove_metadata(resource_id, *cell).await?;
         Ok(Response::new(Empty {}))
     }
 }

@@ -1,0 +1,51 @@
+//! The table of metadata, which also holds the usage that cells publish.
+
+use cellgate_model::CellId;
+use cellgate_proto::v1::{MetadataEntry, TenantUsage};
+use foldhash::HashMap;
+use prost::Message;
+use tonic::Status;
+
+use super::{Database, timed};
+
+impl Database {
+    pub async fn put_metadata(&self, resource: &str, entry: &MetadataEntry) -> Result<(), Status> {
+        let put = sqlx::query(
+            "INSERT INTO metadata VALUES ($1, $2, $3) ON CONFLICT (resource_id, cell) DO UPDATE SET value = excluded.value",
+        );
+        self.run(put.bind(resource).bind(i64::from(entry.cell)).bind(entry.value.to_vec())).await
+    }
+
+    pub async fn remove_metadata(&self, resource: &str, cell: CellId) -> Result<(), Status> {
+        self.run(
+            sqlx::query("DELETE FROM metadata WHERE resource_id = $1 AND cell = $2")
+                .bind(resource)
+                .bind(i64::from(cell)),
+        )
+        .await
+    }
+
+    pub async fn metadata(&self, resource: &str) -> Result<Vec<MetadataEntry>, Status> {
+        let query = sqlx::query_as::<_, (i64, Vec<u8>)>(
+            "SELECT cell, value FROM metadata WHERE resource_id = $1 ORDER BY cell",
+        );
+        let rows = timed(async { Ok(query.bind(resource).fetch_all(&self.pool).await?) }).await?;
+        Ok(rows.into_iter().map(|(cell, value)| MetadataEntry { cell: cell as CellId, value: value.into() }).collect())
+    }
+
+    /// What cells have published, by tenant and cell.
+    pub async fn usage(&self) -> Result<HashMap<(String, CellId), TenantUsage>, Status> {
+        let query = sqlx::query_as::<_, (String, i64, Vec<u8>)>(
+            "SELECT resource_id, cell, value FROM metadata WHERE resource_id LIKE $1",
+        );
+        let rows =
+            timed(async { Ok(query.bind(format!("{}%", TenantUsage::PREFIX)).fetch_all(&self.pool).await?) }).await?;
+        let usage = |(resource, cell, value): (String, i64, Vec<u8>)| {
+            Some((
+                (resource.strip_prefix(TenantUsage::PREFIX)?.to_owned(), cell as CellId),
+                TenantUsage::decode(value.as_slice()).ok()?,
+            ))
+        };
+        Ok(rows.into_iter().filter_map(usage).collect())
+    }
+}
