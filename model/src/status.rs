@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::CellId;
 
@@ -11,6 +11,7 @@ use crate::CellId;
 pub struct Status {
     pub env: String,
     pub config: ConfigStatus,
+    #[serde(deserialize_with = "cells_of_any_version")]
     pub cells: Vec<CellStatus>,
     pub tenants: Vec<TenantStatus>,
     pub routers: Vec<RouterStatus>,
@@ -35,7 +36,10 @@ pub struct ConfigStatus {
 pub struct CellStatus {
     pub id: CellId,
     pub healthy: bool,
-    /// The reason for `healthy`, in words.
+    pub state: CellState,
+    /// Why a cell that is up cannot store just now.
+    pub trouble: Option<String>,
+    /// The state and the trouble, in words for people.
     pub health: String,
     pub address: String,
     pub region: String,
@@ -93,13 +97,70 @@ pub struct RouterStatus {
     pub queue_skew: f64,
 }
 
+/// What a cell is doing, as docs/topology.md describes it under Health.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum CellState {
+    Unregistered,
+    Up,
+    /// It is up, and config.toml has it drained.
+    Orphaned,
+    Restarting,
+    Silent,
+    Failing,
+    /// A newer topology has named a state that this version lacks.
+    #[default]
+    #[serde(other)]
+    Unknown,
+}
+
+impl CellState {
+    const KNOWN: [Self; 6] =
+        [Self::Unregistered, Self::Up, Self::Orphaned, Self::Restarting, Self::Silent, Self::Failing];
+    /// What stands between the state and the trouble in `CellStatus::health`.
+    const BEFORE_TROUBLE: &str = ", but ";
+
+    /// Commands of version 0.1.0 read these words, so they stay as they are.
+    pub fn words(self) -> &'static str {
+        match self {
+            Self::Unregistered => "not registered yet",
+            Self::Up => "up",
+            Self::Orphaned => "orphaned",
+            Self::Restarting => "restarting",
+            Self::Silent => "silent: its heartbeats have stopped",
+            Self::Failing => "failing: most routers see its calls fail",
+            Self::Unknown => "unknown",
+        }
+    }
+
+    /// The text of `CellStatus::health`.
+    pub fn words_with(self, trouble: Option<&str>) -> String {
+        match trouble {
+            Some(trouble) => format!("{}{}{trouble}", self.words(), Self::BEFORE_TROUBLE),
+            None => self.words().into(),
+        }
+    }
+}
+
+/// The first release of topology sends a cell's state and trouble only as words. They are read here, and nowhere else.
+fn cells_of_any_version<'de, D: Deserializer<'de>>(json: D) -> Result<Vec<CellStatus>, D::Error> {
+    let mut cells = Vec::<CellStatus>::deserialize(json)?;
+    for cell in cells.iter_mut().filter(|cell| cell.state == CellState::Unknown) {
+        let mut parts = cell.health.splitn(2, CellState::BEFORE_TROUBLE);
+        let words = parts.next();
+        cell.state = CellState::KNOWN.into_iter().find(|state| Some(state.words()) == words).unwrap_or_default();
+        cell.trouble = parts.next().map(String::from);
+    }
+    Ok(cells)
+}
+
 impl CellStatus {
     /// An orphaned cell is not healthy, but still serves and hands its tenants over.
     pub fn is_up(&self) -> bool {
-        self.healthy || self.health.starts_with("orphaned")
+        matches!(self.state, CellState::Up | CellState::Orphaned)
     }
 
-    /// Until then it has no figures.
+    /// Whether a heartbeat has arrived. Before the first, the cell's disk figures are unknown.
     pub fn has_reported(&self) -> bool {
         !self.version.is_empty()
     }
@@ -124,5 +185,30 @@ pub fn bytes_in_words(bytes: u64) -> String {
     match unit {
         0 => format!("{bytes} B"),
         _ => format!("{:.1} {}iB", bytes as f64 / (1u64 << (10 * unit)) as f64, ["", "K", "M", "G", "T", "P"][unit]),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn reads_the_state_of_an_older_and_of_a_newer_topology() {
+        for (cell, state, trouble) in [
+            (json!({"health": "up"}), CellState::Up, None),
+            (json!({"health": "up, but its disk is full"}), CellState::Up, Some("its disk is full")),
+            (json!({"health": "orphaned"}), CellState::Orphaned, None),
+            (json!({"health": "not registered yet"}), CellState::Unregistered, None),
+            (json!({"health": "restarting"}), CellState::Restarting, None),
+            (json!({"health": "silent: its heartbeats have stopped"}), CellState::Silent, None),
+            (json!({"health": "failing: most routers see its calls fail"}), CellState::Failing, None),
+            (json!({"health": "in other words", "state": "up"}), CellState::Up, None),
+            (json!({"health": "asleep", "state": "asleep"}), CellState::Unknown, None),
+        ] {
+            let status: Status = serde_json::from_value(json!({"cells": [cell]})).unwrap();
+            assert_eq!((status.cells[0].state, status.cells[0].trouble.as_deref()), (state, trouble), "{cell}");
+        }
     }
 }

@@ -58,12 +58,13 @@ pub async fn gather(authority: &Authority) -> Status {
 
 fn of_cell(state: &State, heartbeats: &Heartbeats, cell: &Cell, tenants: u64) -> CellStatus {
     let report = heartbeats.cells.get(&cell.id).map(|heartbeat| heartbeat.report.clone()).unwrap_or_default();
-    let trouble =
-        if report.trouble.is_empty() || !cell.is_up() { String::new() } else { format!(", but {}", report.trouble) };
+    let trouble = Some(report.trouble.clone()).filter(|trouble| cell.is_up() && !trouble.is_empty());
     CellStatus {
         id: cell.id,
         healthy: cell.is_up() && !cell.orphaned,
-        health: format!("{}{trouble}", health::describe(cell)),
+        state: health::state_of(cell),
+        health: health::state_of(cell).words_with(trouble.as_deref()),
+        trouble,
         address: cell.address_text(),
         region: cell.region.clone(),
         external: cell.external.is_some(),

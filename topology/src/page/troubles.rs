@@ -28,7 +28,7 @@ pub fn list(status: &Status) -> Vec<String> {
         let id = cell.id;
         if !cell.healthy {
             troubles.push(format!("Cell {id} is not healthy ({}).", cell.health));
-        } else if cell.health.contains(", but ") {
+        } else if cell.trouble.is_some() {
             troubles.push(format!("Cell {id} is {}.", cell.health));
         } else if cell.has_reported() && cell.disk_free_bytes < LOW_DISK {
             troubles.push(format!("Cell {id} has {} of disk left.", bytes_in_words(cell.disk_free_bytes)));

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use cellgate_model::CellId;
+use cellgate_model::{CellId, status::CellState};
 use cellgate_proto::v1::{Cell, Health, Phase, record::Kind};
 use foldhash::HashMap;
 
@@ -97,20 +97,20 @@ pub fn judge(draft: &mut Draft, heartbeats: &Heartbeats, outages: &mut Outages, 
             falls.push(Instant::now());
         }
         if health != was {
-            tracing::info!(cell = cell.id, "the cell is {}", describe(&judged));
+            tracing::info!(cell = cell.id, "the cell is {}", state_of(&judged).words());
         }
         draft.put(Kind::Cell(judged));
     }
 }
 
-pub fn describe(cell: &Cell) -> &'static str {
+pub fn state_of(cell: &Cell) -> CellState {
     match cell.health() {
-        Health::Up if cell.orphaned => "orphaned",
-        Health::Up => "up",
-        Health::Unknown => "not registered yet",
-        Health::Restarting => "restarting",
-        Health::Silent => "silent: its heartbeats have stopped",
-        Health::Failing => "failing: most routers see its calls fail",
+        Health::Up if cell.orphaned => CellState::Orphaned,
+        Health::Up => CellState::Up,
+        Health::Unknown => CellState::Unregistered,
+        Health::Restarting => CellState::Restarting,
+        Health::Silent => CellState::Silent,
+        Health::Failing => CellState::Failing,
     }
 }
 
