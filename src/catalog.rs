@@ -13,6 +13,7 @@ use crate::{
 /// A walk over every entry of a large cluster takes a while.
 pub const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(3600);
 
+/// The flags that say whom to ask: topology as an admin, or a router with a key.
 #[derive(clap::Args)]
 pub struct Access {
     #[command(flatten)]
@@ -57,6 +58,7 @@ enum Kind {
     Blobs,
 }
 
+/// The flags that choose entries.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Filters")]
 pub struct Filters {

@@ -17,6 +17,7 @@ use tonic::{Code, Response, transport::Channel};
 const WAIT_FOR_START: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(30);
 
+/// The flags that name the cluster folder and its config.toml.
 #[derive(clap::Args, Clone)]
 pub struct Folder {
     /// The cluster folder
@@ -37,6 +38,7 @@ impl Folder {
     }
 }
 
+/// The flags that say how to reach topology, with or without the cluster folder.
 #[derive(clap::Args, Clone)]
 pub struct Cluster {
     #[command(flatten)]
@@ -94,6 +96,7 @@ impl Cluster {
     }
 }
 
+/// A connection to topology under an admin's certificate.
 pub struct Admin(TopologyClient);
 
 /// `ask!(admin, Client::method, request)` makes one call to topology.

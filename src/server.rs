@@ -11,6 +11,7 @@ use cellgate_net::{
 use cellgate_telemetry::{audit, metrics, trace::Exporter};
 use url::Url;
 
+/// The flag for a server's operations port.
 #[derive(clap::Args)]
 pub struct Operations {
     /// Where /healthz, /readyz and /metrics are served, over plain HTTP [default: loopback, on port 8971 for topology,
@@ -19,6 +20,7 @@ pub struct Operations {
     ops_listen: Option<String>,
 }
 
+/// The flags that routers and cells share.
 #[derive(clap::Args)]
 pub struct DataPath {
     /// Threads that serve calls [default: one for each processor]

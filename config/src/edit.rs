@@ -13,6 +13,7 @@ use toml_edit::{ArrayOfTables, DocumentMut, Item, Table};
 
 use crate::{Config, Problems, read_file, text};
 
+/// A config.toml that is being edited, with its comments and layout.
 pub struct Document(DocumentMut);
 
 /// Applies `change` and replaces the file at once, unless the result would be invalid.

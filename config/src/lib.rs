@@ -42,6 +42,7 @@ pub struct Config {
     pub credential_files: Vec<CredentialFiles>,
 }
 
+/// The `[topology]` table.
 #[derive(Clone, Default, PartialEq)]
 pub struct Topology {
     /// `address`, then `replicas`.

@@ -9,13 +9,15 @@ use std::{
 /// More than this would only scroll the first ones away.
 const MAX_SHOWN: usize = 100;
 
+/// A place in a file. Lines and columns count from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
     pub line: usize,
     pub column: usize,
 }
 
-/// Prints one `file:line:column: message` a line. It never quotes a line, which might hold a password.
+/// All that is wrong with one file. It prints one `file:line:column: message` a line.
+/// It never quotes a line, which might hold a password.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problems {
     file: PathBuf,

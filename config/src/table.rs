@@ -16,7 +16,7 @@ use crate::{
 pub trait Reader<T>: Fn(&DeValue) -> Result<T, String> {}
 impl<T, F: Fn(&DeValue) -> Result<T, String>> Reader<T> for F {}
 
-/// Dropping it reports the keys that nobody asked for.
+/// One TOML table that is being read. Dropping it reports the keys that nobody asked for.
 pub struct Table<'a> {
     entries: &'a DeTable<'a>,
     /// The byte offset of its header.

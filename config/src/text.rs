@@ -4,6 +4,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::MAX_FILE_BYTES;
 
+/// A file's text, and how it was saved.
 pub struct Decoded {
     /// With `\n` for every line ending.
     pub text: String,

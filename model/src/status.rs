@@ -6,6 +6,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::CellId;
 
+/// The whole cluster, as one replica of topology sees it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Status {
@@ -19,6 +20,7 @@ pub struct Status {
     pub default_callers: BTreeMap<String, u64>,
 }
 
+/// Whether config.toml is in force.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ConfigStatus {
@@ -31,6 +33,7 @@ pub struct ConfigStatus {
     pub applied_sha256: String,
 }
 
+/// One cell's health, and the figures of its latest heartbeat.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct CellStatus {
@@ -53,6 +56,7 @@ pub struct CellStatus {
     pub sequence_saturation: f64,
 }
 
+/// Where one tenant is, and its figures from all of its cells.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct TenantStatus {
@@ -86,6 +90,7 @@ pub struct TenantStatus {
     pub refusals: u64,
 }
 
+/// One router that is reporting.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RouterStatus {

@@ -20,6 +20,7 @@ use self::{
 
 const POLL_EVERY: Duration = Duration::from_millis(100);
 
+/// The arguments of `cellgate audit`.
 #[derive(clap::Args)]
 pub struct Args {
     /// Logs, the state folders that hold them, or - for standard input [default: every log in the cluster folder]

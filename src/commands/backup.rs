@@ -7,6 +7,7 @@ use cellgate_topology::backup::backup;
 
 use crate::cluster::Folder;
 
+/// The arguments of `cellgate backup`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The tar file to write. It holds the cluster's secrets

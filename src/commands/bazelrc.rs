@@ -7,6 +7,7 @@ use cellgate_model::InstanceName;
 
 use crate::{client::Endpoint, output};
 
+/// The arguments of `cellgate bazelrc`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The tenant's name, or an alias
@@ -33,6 +34,7 @@ pub struct Args {
     as_config: bool,
 }
 
+/// A tenant's lines for .bazelrc.
 #[derive(Default)]
 pub struct Lines {
     pub endpoint: String,

@@ -6,6 +6,7 @@ use cellgate_config::Config;
 
 use crate::output;
 
+/// The arguments of `cellgate check`.
 #[derive(clap::Args)]
 pub struct Args {
     file: PathBuf,

@@ -12,6 +12,7 @@ use crate::{
     output,
 };
 
+/// The arguments of `cellgate claim`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]

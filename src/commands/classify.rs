@@ -8,6 +8,7 @@ use crate::{
     output,
 };
 
+/// The arguments of `cellgate classify`.
 #[derive(clap::Args)]
 pub struct Args {
     /// An instance name or alias, account@tenant, or a session prefix with or without an id

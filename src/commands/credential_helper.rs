@@ -14,6 +14,7 @@ use crate::{
     output,
 };
 
+/// The arguments of `cellgate get`.
 #[derive(clap::Args)]
 pub struct Args {
     /// Present when called as `cellgate credential-helper get`

@@ -18,6 +18,7 @@ use crate::{
     server::{DataPath, Operations},
 };
 
+/// The arguments of `cellgate dev`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]

@@ -9,6 +9,7 @@ use crate::{
     moves::{assign, await_moves},
 };
 
+/// The arguments of `cellgate drain`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The cell's id. It is marked as orphaned in config.toml, and the tenants that name it are left to topology to place

@@ -8,6 +8,7 @@ use cellgate_store::{Folder, fsck};
 
 use crate::output;
 
+/// The arguments of `cellgate fsck`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The data folder of a cell that is stopped

@@ -6,6 +6,7 @@ use anyhow::Context;
 
 use crate::output;
 
+/// The arguments of `cellgate generate`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]

@@ -5,6 +5,7 @@ use cellgate_model::time;
 
 use crate::cluster::Folder;
 
+/// The arguments of `cellgate init`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]

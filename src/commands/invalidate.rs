@@ -9,6 +9,7 @@ use crate::{
     output, values,
 };
 
+/// The arguments of `cellgate invalidate`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]

@@ -13,6 +13,7 @@ use crate::{
     output, values,
 };
 
+/// The arguments of `cellgate key`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]

@@ -17,6 +17,7 @@ enum Sort {
     Smallest,
 }
 
+/// The arguments of `cellgate ls`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]

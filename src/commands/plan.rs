@@ -10,6 +10,7 @@ use crate::{
     output,
 };
 
+/// The arguments of `cellgate plan`.
 #[derive(clap::Args)]
 pub struct Args {
     /// An edited copy of config.toml

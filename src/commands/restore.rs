@@ -7,6 +7,7 @@ use cellgate_topology::backup::restore;
 
 use crate::cluster::Folder;
 
+/// The arguments of `cellgate restore`.
 #[derive(clap::Args)]
 pub struct Args {
     /// A file from `cellgate backup`

@@ -4,6 +4,7 @@ use cellgate_proto::v1::{Empty, admin_service_client::AdminServiceClient};
 
 use crate::cluster::{Cluster, ask};
 
+/// The arguments of `cellgate rotate`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]

@@ -11,6 +11,7 @@ use crate::{
     server::{DataPath, Operations},
 };
 
+/// The arguments of `cellgate router`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]

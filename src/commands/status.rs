@@ -4,6 +4,7 @@ use cellgate_model::status::{CellStatus, Status, TenantStatus, bytes_in_words};
 
 use crate::{cluster::Cluster, output};
 
+/// The arguments of `cellgate status`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]

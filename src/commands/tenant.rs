@@ -21,6 +21,7 @@ use crate::{
     output,
 };
 
+/// The arguments of `cellgate tenant`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]

@@ -7,6 +7,7 @@ use cellgate_topology::{Observer, Options};
 
 use crate::{cluster::Folder, server::Operations};
 
+/// The arguments of `cellgate topology`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]

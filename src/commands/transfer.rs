@@ -9,6 +9,7 @@ use crate::{
     output,
 };
 
+/// The arguments of `cellgate transfer`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]

@@ -27,6 +27,7 @@ const BACKLOG: usize = 1024;
 /// How long a change waits to be confirmed. A process that takes longer is cut off, and gets it when it is back.
 const PROPAGATION: Duration = Duration::from_secs(3);
 
+/// Holds the state, and is the one way to change it.
 pub struct Authority {
     pub database: Database,
     pub secret: Secret,

@@ -34,6 +34,7 @@ fn manifest(files: &Files) -> String {
     })
 }
 
+/// A finished backup.
 pub struct Backup {
     pub archive: Vec<u8>,
     /// The kind of database that was read.

@@ -7,8 +7,10 @@ use cellgate_net::tls::Certificate;
 use cellgate_proto::v1::Tenant;
 use tonic::{Request, Response, Status};
 
+/// What a gRPC method returns.
 pub type Answer<T> = Result<Response<T>, Status>;
 
+/// The holder of a cluster certificate that has not been revoked.
 #[derive(Clone)]
 pub struct Caller {
     pub role: Role,

@@ -22,6 +22,7 @@ use crate::{authority::Authority, folder::ClusterFolder, reconcile};
 const POLL_EVERY: Duration = Duration::from_millis(100);
 const SETTLE: Duration = Duration::from_millis(500);
 
+/// A version of the file that has no problem.
 #[derive(Clone)]
 struct Valid {
     config: Arc<Config>,
@@ -32,6 +33,7 @@ struct Valid {
 /// Changes whenever one of the files does.
 type Fingerprint = Vec<Option<(u64, u64, i64, i64, u64)>>;
 
+/// This replica's config.toml, and whether it has yet to be applied.
 pub struct ConfigFile {
     path: PathBuf,
     copy: PathBuf,

@@ -26,6 +26,7 @@ const TIMEOUT: Duration = Duration::from_secs(20);
 
 type Query<'q> = sqlx::query::Query<'q, sqlx::Any, sqlx::any::AnyArguments>;
 
+/// Topology's tables, on either kind of database.
 pub struct Database {
     pool: AnyPool,
     /// PostgreSQL, which other replicas may be using too.

@@ -10,6 +10,7 @@ use cellgate_net::{files, random};
 /// The format's version; 64 hex digits follow.
 const SECRET_HEADER: &str = "cellgate secret 1\n";
 
+/// The folder that `cellgate init` makes.
 #[derive(Clone, Debug)]
 pub struct ClusterFolder(pub PathBuf);
 

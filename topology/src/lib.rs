@@ -51,6 +51,7 @@ use self::{
     authority::Authority, config_file::ConfigFile, database::Database, folder::ClusterFolder, page::Page, pki::Ca,
 };
 
+/// What one topology process is started with.
 pub struct Options {
     pub folder: ClusterFolder,
     pub config: PathBuf,

@@ -25,6 +25,7 @@ const SAMPLE_EVERY: Duration = Duration::from_secs(20);
 /// The page has no script and fetches nothing, so a slip in escaping could do neither.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
+/// Answers requests for the page, and keeps the history that its charts show.
 pub struct Page {
     pub authority: Arc<Authority>,
     history: Mutex<History>,

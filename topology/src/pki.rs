@@ -25,6 +25,7 @@ const CA_LIFETIME: Millis = 30 * 365 * DAY;
 /// For hosts whose clock is behind.
 const BACKDATED: Millis = HOUR;
 
+/// Signs the certificates of the cluster's processes.
 pub struct Ca {
     issuer: Issuer<'static, KeyPair>,
     certificate_pem: String,

@@ -22,6 +22,7 @@ use crate::{heartbeats::Heartbeats, state::Draft};
 /// Files that are remembered as once applied.
 const CONFIG_HISTORY: usize = 32;
 
+/// What is wrong with a config.toml, each with its place in the file if it has one.
 pub type Faults = Vec<(Option<Position>, String)>;
 
 /// What follows from the records and the cells' reports, whatever changed them.

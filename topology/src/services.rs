@@ -57,6 +57,7 @@ pub fn routes(authority: &Arc<Authority>) -> anyhow::Result<Routes> {
         .prepare())
 }
 
+/// Identifies each caller, and hands its call to a service.
 pub struct Front {
     authority: Arc<Authority>,
     routes: Routes,

@@ -7,6 +7,7 @@ use cellgate_net::cluster::Snapshot;
 use cellgate_proto::v1::{CellMemo, Key, Ledger, Version, record::Kind};
 use foldhash::HashMap;
 
+/// Every record of the cluster at one version.
 #[derive(Clone, Default)]
 pub struct State {
     pub shared: Snapshot,
@@ -16,6 +17,7 @@ pub struct State {
     logins: Arc<HashMap<String, u32>>,
 }
 
+/// One record before and after a commit.
 pub struct Change {
     pub old: Option<Kind>,
     pub new: Option<Kind>,
@@ -65,7 +67,7 @@ impl State {
     }
 }
 
-/// Reads as the state with its changes made.
+/// The next state while it is being decided. It reads as the state with its changes made.
 pub struct Draft {
     state: State,
     changes: HashMap<RecordKey, Change>,

@@ -13,12 +13,14 @@ use crate::{Config, Position, Problems, table::Table, values};
 pub const KEYS: [&str; 3] = ["credential_file", "ca_file", "identity_file"];
 const MAX_BYTES: u64 = 1 << 20;
 
+/// A server that is not cellgate: an external cell, or a pool's executor.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Server {
     Cell(CellId),
     Pool(String),
 }
 
+/// The files that config.toml names for one server.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CredentialFiles {
     server: Server,

@@ -17,6 +17,7 @@ use super::record::{Filter, Record};
 /// A record may hold the digests of a whole message.
 const MAX_LINE_BYTES: u64 = 128 * MIB;
 
+/// A reader of one audit log.
 pub struct Log {
     /// `None` for standard input.
     path: Option<PathBuf>,

@@ -11,6 +11,7 @@ use serde::Deserialize;
 
 use crate::{output, values};
 
+/// One line of an audit log.
 #[derive(Deserialize)]
 pub struct Record {
     #[serde(skip)]
@@ -61,6 +62,7 @@ impl fmt::Display for Record {
     }
 }
 
+/// The flags that choose audit records.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Filters, of which a record must pass all")]
 pub struct Filter {

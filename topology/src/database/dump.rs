@@ -11,6 +11,7 @@ use super::{Database, MIGRATIONS, placeholders};
 const TABLES: [(&str, &str); 5] =
     [("records", "tnnb"), ("claim_owners", "ttn"), ("claims", "tttt"), ("metadata", "tnb"), ("key_use", "tn")];
 
+/// Every row that a backup holds.
 #[derive(Clone, PartialEq, Message)]
 pub struct Dump {
     #[prost(uint32, tag = 1)]

@@ -12,6 +12,7 @@ use crate::state::Change;
 const HISTORY: u64 = 10_000;
 const ROWS_PER_STATEMENT: usize = 200;
 
+/// The records that have changed since some version.
 pub struct RecordUpdate {
     pub version: Version,
     /// The records replace all that was known.

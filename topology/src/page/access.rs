@@ -12,6 +12,7 @@ use http::{
     uri::Authority,
 };
 
+/// Someone who may see the page.
 pub enum Viewer {
     /// Someone on topology's own host.
     Local,

@@ -10,6 +10,7 @@ use foldhash::HashMap;
 
 pub const MINUTES: usize = 60;
 
+/// One of the counts that a tenant's history holds.
 #[derive(Clone, Copy)]
 pub enum Figure {
     Calls,
@@ -21,7 +22,7 @@ pub enum Figure {
 
 type Counts = [u64; 5];
 
-/// Oldest first; the last minute is the present one.
+/// The counts of each minute, oldest first. The last minute is the present one.
 pub struct Hour([Counts; MINUTES]);
 
 impl Hour {
@@ -40,6 +41,7 @@ struct Track {
     minutes: VecDeque<(u64, Counts)>,
 }
 
+/// Each tenant's counts in the last hour, by its name.
 #[derive(Default)]
 pub struct History(HashMap<String, Track>);
 

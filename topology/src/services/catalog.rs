@@ -28,6 +28,7 @@ use crate::{
 
 const PARALLEL: usize = 32;
 
+/// A connection to each cell that has been asked, kept while its address stays.
 #[derive(Default)]
 pub struct CellChannels(Mutex<HashMap<CellId, (Address, Channel)>>);
 

@@ -19,6 +19,7 @@ use crate::{
 
 const PAGE_RECORDS: usize = 2000;
 
+/// Where one watcher's updates go.
 pub type Sink = mpsc::Sender<Result<Update, Status>>;
 
 /// A cell's key in the epoch that tokens are signed under.
