@@ -23,7 +23,7 @@ pub fn edit(path: &Path, change: impl FnOnce(&mut Document) -> Result<(), String
     // Through a symlink, the target is replaced and the link stays.
     let real = fs::canonicalize(path).map_err(unwritable)?;
     // The folder is locked, since the file itself is about to be replaced.
-    let folder = fs::File::open(crate::folder_of(&real)).map_err(unwritable)?;
+    let folder = fs::File::open(crate::file::folder_of(&real)).map_err(unwritable)?;
     folder.lock().map_err(unwritable)?;
 
     let bytes = read_file(path)?;

@@ -1,7 +1,7 @@
 //! The top level of the file. Each larger section has a module of its own.
 
 mod cells;
-pub mod credentials;
+mod credentials;
 mod identity;
 mod pools;
 mod tenants;

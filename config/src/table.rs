@@ -9,12 +9,8 @@ use toml::{
 
 use crate::{
     problem::{Report, suggestion},
-    values,
+    values::{self, Reader},
 };
-
-/// Turns a value into what the key means, or says what the key must be.
-pub trait Reader<T>: Fn(&DeValue) -> Result<T, String> {}
-impl<T, F: Fn(&DeValue) -> Result<T, String>> Reader<T> for F {}
 
 /// One TOML table that is being read. Dropping it reports the keys that nobody asked for.
 pub struct Table<'a> {

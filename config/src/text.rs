@@ -2,7 +2,7 @@
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use crate::MAX_FILE_BYTES;
+pub const MAX_FILE_BYTES: u64 = 64 * cellgate_proto::MIB;
 
 /// A file's text, and how it was saved.
 pub struct Decoded {

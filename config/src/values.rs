@@ -10,9 +10,13 @@ use cellgate_proto::v1::Address;
 use toml::de::DeValue;
 use url::Url;
 
-use crate::{problem::suggestion, table::Reader};
+use crate::problem::suggestion;
 
 const MAX_TEXT_BYTES: usize = 2048;
+
+/// Turns a value into what the key means, or says what the key must be.
+pub trait Reader<T>: Fn(&DeValue) -> Result<T, String> {}
+impl<T, F: Fn(&DeValue) -> Result<T, String>> Reader<T> for F {}
 
 fn wrong_type(wanted: &str, value: &DeValue) -> String {
     match value {

@@ -13,8 +13,13 @@ use cellgate_proto::{
 };
 use toml::de::DeValue;
 
-use super::credentials::{self, Server};
-use crate::{CELL_PORT, Config, table::Table, values};
+use super::credentials;
+use crate::{
+    CELL_PORT, Config,
+    config::{CREDENTIAL_KEYS, Server},
+    table::Table,
+    values,
+};
 
 const OWN_KEYS: [&str; 7] =
     ["session_prefix", "capacity_gib", "sequence_ranges", "minval", "maxval", "skip_range_validation", "object_store"];
@@ -92,10 +97,7 @@ fn read_cell(table: &mut Table, config: &mut Config, all_ranges: &mut Vec<Placed
         table.forbid(&OWN_KEYS, "has no effect on an external cell");
         cell.external = Some(external);
     } else {
-        table.forbid(
-            &[&credentials::KEYS[..], &["isolates_instances", "import_days"]].concat(),
-            "needs external = true",
-        );
+        table.forbid(&[&CREDENTIAL_KEYS[..], &["isolates_instances", "import_days"]].concat(), "needs external = true");
     }
     cell
 }

@@ -8,11 +8,12 @@ use cellgate_proto::{
 use toml::de::DeValue;
 
 use super::{
-    credentials::{self, Server},
+    credentials,
     tenants::{TenantNames, known_cell},
 };
 use crate::{
     Config,
+    config::{CREDENTIAL_KEYS, Server},
     table::Table,
     values::{self, amount},
 };
@@ -47,7 +48,7 @@ fn read_pool(table: &mut Table, config: &mut Config, tenants: &TenantNames) -> P
         table.forbid(&SANDBOX_KEYS, "applies to a built-in pool, not to an executor");
         (Kind::Executor(Executor { address, credentials: None, instance_name }), EXECUTOR_SLOTS)
     } else {
-        table.forbid(&[&credentials::KEYS[..], &["instance_name"]].concat(), "needs the key executor");
+        table.forbid(&[&CREDENTIAL_KEYS[..], &["instance_name"]].concat(), "needs the key executor");
         (Kind::Sandbox(sandbox), 0)
     };
     Pool {

@@ -12,8 +12,8 @@ use toml::de::DeValue;
 use crate::{
     Config,
     problem::suggestion,
-    table::{Reader, Table},
-    values::{self, amount, choice},
+    table::Table,
+    values::{self, Reader, amount, choice},
 };
 
 const STATES: &[(&str, TenantState)] =
