@@ -3,13 +3,9 @@
 use std::{fmt, path::PathBuf, time::Duration};
 
 use anyhow::{Context, ensure};
+use cellgate_client::Connection;
 use cellgate_net::{Dialer, files};
 use cellgate_proto::v1::{Address, Credentials};
-use tonic::{
-    metadata::AsciiMetadataValue,
-    service::{Interceptor, interceptor::InterceptedService},
-    transport::Channel,
-};
 
 const ROUTER_PORT: u16 = 8980;
 
@@ -44,6 +40,7 @@ impl Endpoint {
     }
 }
 
+// How a command proves who it is, and whom it trusts. clap would show a doc comment as the command's help.
 #[derive(clap::Args, Clone)]
 pub struct Credential {
     /// A key or a token. Prefer the variable: other users can see flags
@@ -59,21 +56,6 @@ pub struct Credential {
     #[arg(long, value_name = "FILE")]
     tls_identity: Option<PathBuf>,
 }
-
-/// Adds the credential to each call.
-#[derive(Clone)]
-pub struct Authorize(Option<AsciiMetadataValue>);
-
-impl Interceptor for Authorize {
-    fn call(&mut self, mut request: tonic::Request<()>) -> Result<tonic::Request<()>, tonic::Status> {
-        if let Some(header) = &self.0 {
-            request.metadata_mut().insert("authorization", header.clone());
-        }
-        Ok(request)
-    }
-}
-
-pub type Connection = InterceptedService<Channel, Authorize>;
 
 fn text_of(path: Option<&PathBuf>) -> anyhow::Result<Option<String>> {
     path.map(|path| Ok(String::from_utf8_lossy(&files::read(path)?).trim_start_matches('\u{feff}').trim().to_owned()))
@@ -106,8 +88,8 @@ impl Credential {
 
     /// For gRPC. It connects on first use.
     pub fn connect(&self, endpoint: &Endpoint) -> anyhow::Result<Connection> {
-        let header = self.key()?.map(|key| format!("Bearer {key}").parse()).transpose()?;
-        Ok(InterceptedService::new(self.dialer(endpoint)?.channel(), Authorize(header)))
+        let credential = self.key()?.map(|key| cellgate_client::Credential::bearer(&key)).transpose()?;
+        Ok(Connection::new(self.dialer(endpoint)?.channel(), credential))
     }
 
     pub fn http(&self, endpoint: &Endpoint) -> anyhow::Result<reqwest::Client> {

@@ -3,26 +3,20 @@
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
+use cellgate_client::{Client, Connection, Error};
 use cellgate_net::{Dialer, random};
-use cellgate_proto::{
-    DigestFunction,
-    reapi::{
-        BatchReadBlobsRequest, BatchUpdateBlobsRequest, FindMissingBlobsRequest, GetCapabilitiesRequest,
-        batch_update_blobs_request, capabilities_client::CapabilitiesClient,
-        content_addressable_storage_client::ContentAddressableStorageClient,
-    },
-    v1::Address,
-};
+use cellgate_proto::{DigestFunction::Sha256, v1::Address};
 use cellgate_telemetry::explain;
-use tonic::{Code, Status};
+use tonic::Code;
 
 use super::credential_helper::trade;
 use crate::{
-    client::{Connection, Credential, Endpoint},
+    client::{Credential, Endpoint},
     output,
 };
 
-const PATIENCE: Duration = Duration::from_secs(40);
+/// For all checks together.
+const TIMEOUT: Duration = Duration::from_secs(40);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -53,14 +47,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (connection, key) = (args.credential.connect(&args.endpoint)?, args.credential.key()?);
     let checks = async {
         reach(&args).await?;
-        let tenant = identify(&args, key.as_deref(), connection.clone()).await?;
-        round_trip(connection, tenant).await
+        let client = identify(&args, key.as_deref(), connection).await?;
+        round_trip(&client).await
     };
     let silence = || {
-        finding("answer", format!("none within {PATIENCE:?}"), "look at `cellgate status`, and at any proxy in between")
+        finding("answer", format!("none within {TIMEOUT:?}"), "look at `cellgate status`, and at any proxy in between")
     };
     let Err(Finding { step, fault, fix }) =
-        tokio::time::timeout(PATIENCE, checks).await.unwrap_or_else(|_| Err(silence()))
+        tokio::time::timeout(TIMEOUT, checks).await.unwrap_or_else(|_| Err(silence()))
     else {
         return Ok(());
     };
@@ -110,7 +104,16 @@ async fn reach(args: &Args) -> Result<(), Finding> {
     Ok(())
 }
 
-fn from_status(status: &Status, is_plaintext: bool) -> Finding {
+fn not_read_back() -> Finding {
+    finding(
+        "round trip",
+        "what was written did not read back",
+        "an operator should check the tenant's budget in `cellgate status`",
+    )
+}
+
+fn from_error(error: &Error, is_plaintext: bool) -> Finding {
+    let Error::Status(status) = error else { return not_read_back() };
     let fault = status.message();
     match status.code() {
         _ if std::error::Error::source(status).is_some() => {
@@ -134,24 +137,19 @@ fn from_status(status: &Status, is_plaintext: bool) -> Finding {
     }
 }
 
-/// Returns the instance name to go on with.
-async fn identify(args: &Args, key: Option<&str>, connection: Connection) -> Result<String, Finding> {
+/// Returns a client of the tenant to go on with.
+async fn identify(args: &Args, key: Option<&str>, connection: Connection) -> Result<Client, Finding> {
     // The router says who a key is. A session token, or no credential, is judged by the calls alone.
     let (code, who) = trade(&args.credential, &args.endpoint, key, args.tenant.as_deref()).await.unwrap_or_default();
     if code == 400 && args.tenant.is_none() {
         return Err(finding("tenant", "the key covers several tenants", "name one with --tenant"));
     }
     let tenant = args.tenant.as_deref().or(who["tenant"].as_str()).unwrap_or("").to_owned();
-    let refused = |status: Status| from_status(&status, args.endpoint.0.plaintext);
-    let mut capabilities = CapabilitiesClient::new(connection.clone());
-    let answer = capabilities
-        .get_capabilities(GetCapabilitiesRequest { instance_name: tenant.clone() })
-        .await
-        .map_err(refused)?
-        .into_inner();
+    let refused = |error| from_error(&error, args.endpoint.0.plaintext);
+    let client = Client::new(connection, &tenant, TIMEOUT);
+    let answer = client.capabilities().await.map_err(refused)?;
     passed("credential", who["account"].as_str().map_or("accepted".into(), |account| format!("the account {account}")));
-    let nothing = FindMissingBlobsRequest { instance_name: tenant.clone(), ..Default::default() };
-    ContentAddressableStorageClient::new(connection).find_missing_blobs(nothing).await.map_err(refused)?;
+    client.find_missing(Sha256, &[]).await.map_err(refused)?;
     passed("tenant", if tenant.is_empty() { "default" } else { &tenant });
 
     let may_update = answer
@@ -167,50 +165,26 @@ async fn identify(args: &Args, key: Option<&str>, connection: Connection) -> Res
         "read".into()
     };
     passed("rights", if may_update { rights } else { rights + "; give Bazel --noremote_upload_local_results" });
-    Ok(tenant)
+    Ok(client)
 }
 
-async fn round_trip(connection: Connection, instance_name: String) -> Result<(), Finding> {
-    let (mut cas, began) = (ContentAddressableStorageClient::new(connection), Instant::now());
-    let data = format!("cellgate doctor {}", random::id()).into_bytes();
-    let digest = DigestFunction::Sha256.digest(&data).to_reapi();
-    let requests =
-        vec![batch_update_blobs_request::Request { digest: Some(digest.clone()), data: data.clone(), compressor: 0 }];
-    let written = match cas
-        .batch_update_blobs(BatchUpdateBlobsRequest {
-            instance_name: instance_name.clone(),
-            requests,
-            digest_function: 0,
-        })
-        .await
-    {
-        Err(status) if status.code() == Code::PermissionDenied => {
+async fn round_trip(client: &Client) -> Result<(), Finding> {
+    let began = Instant::now();
+    let data = format!("cellgate doctor {}", random::id());
+    let digest = Sha256.digest(data.as_bytes());
+    match client.write_batch(Sha256, vec![(digest, data.into())]).await {
+        Ok(()) => {}
+        Err(error) if error.code() == Code::PermissionDenied => {
             passed("round trip", "the cell answers; nothing was written, since this caller may not");
             return Ok(());
         }
-        written => written.map_err(|status| from_status(&status, false))?.into_inner(),
-    };
-    if let Some(status) =
-        written.responses.into_iter().filter_map(|response| response.status).find(|status| status.code != 0)
-    {
-        return Err(from_status(&Status::new(status.code.into(), status.message), false));
+        Err(error) => return Err(from_error(&error, false)),
     }
-    let read = cas
-        .batch_read_blobs(BatchReadBlobsRequest { instance_name, digests: vec![digest], ..Default::default() })
-        .await;
-    if read
-        .map_err(|status| from_status(&status, false))?
-        .into_inner()
-        .responses
-        .first()
-        .is_none_or(|response| response.data != data)
-    {
-        return Err(finding(
-            "round trip",
-            "what was written did not read back",
-            "an operator should check the tenant's budget in `cellgate status`",
-        ));
+    match client.read_batch(Sha256, &[digest]).await {
+        Ok(_) => {}
+        Err(error) if error.code() == Code::NotFound => return Err(not_read_back()),
+        Err(error) => return Err(from_error(&error, false)),
     }
-    passed("round trip", format!("wrote and read {} bytes in {} ms", data.len(), began.elapsed().as_millis()));
+    passed("round trip", format!("wrote and read {} bytes in {} ms", digest.size, began.elapsed().as_millis()));
     Ok(())
 }

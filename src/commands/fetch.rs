@@ -156,7 +156,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     let digest = Digest::from_reapi(function, digest.as_ref())?;
     if let Some(path) = &args.output {
-        save::Source { connection, instance }.save(digest, is_directory, path).await?;
+        save::Source::new(connection, &instance).save(digest, is_directory, path).await?;
     }
 
     if args.json {

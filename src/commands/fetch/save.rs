@@ -5,21 +5,22 @@ use std::{
     io::Write,
     os::unix::fs::{OpenOptionsExt, symlink},
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use anyhow::{Context, anyhow, ensure};
-use cellgate_proto::{
-    Digest, MIB,
-    google::bytestream::{ReadRequest, byte_stream_client::ByteStreamClient},
-    reapi::Directory,
-    resource::ResourceName,
-};
+use cellgate_client::{Client, Connection};
+use cellgate_proto::{Digest, MIB, reapi::Directory};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 
-use crate::{client::Connection, output};
+use crate::output;
 
 const AT_ONCE: usize = 32;
+/// As long as a router can be set to hold a call for a cell that restarts.
+const SILENCE: Duration = Duration::from_secs(600);
+/// A tree takes a call for each file, and one that finds the cell away for a moment should not cost them all.
+const ATTEMPTS: u32 = 3;
 /// A few small Directories that name each other many times can stand for any number of files.
 const MAX_ENTRIES: usize = 2_000_000;
 const MAX_DIRECTORY_BYTES: u64 = 128 * MIB;
@@ -40,12 +41,16 @@ pub fn check_place(path: &Path, is_directory: bool) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// The cache that holds what was fetched.
 pub struct Source {
-    pub connection: Connection,
-    pub instance: String,
+    client: Client,
 }
 
 impl Source {
+    pub fn new(connection: Connection, instance: &str) -> Self {
+        Self { client: Client::new(connection, instance, SILENCE).with_retries(ATTEMPTS) }
+    }
+
     pub async fn save(&self, digest: Digest, is_directory: bool, path: &Path) -> anyhow::Result<()> {
         let draft = path.with_file_name(format!(".cellgate-fetch-{}", cellgate_net::random::id()));
         let made =
@@ -58,20 +63,11 @@ impl Source {
     }
 
     async fn copy(&self, digest: Digest, to: &mut impl Write) -> anyhow::Result<()> {
-        let name = ResourceName { instance: &self.instance, upload: None, zstd: false, digest };
-        let request = ReadRequest { resource_name: name.to_string(), ..ReadRequest::default() };
-        let fault = |status: tonic::Status| anyhow!("{}", output::plain(status.message()));
-        let mut pieces =
-            ByteStreamClient::new(self.connection.clone()).read(request).await.map_err(fault)?.into_inner();
-        let (mut hasher, mut size) = (digest.hash.function.hasher(), 0);
-        while size <= digest.size
-            && let Some(piece) = pieces.message().await.map_err(fault)?
-        {
-            size += piece.data.len() as u64;
-            hasher.update(&piece.data);
-            to.write_all(&piece.data)?;
+        let fault = |error: cellgate_client::Error| anyhow!("{}", output::plain(&error.to_string()));
+        let mut reader = self.client.read(digest).await.map_err(fault)?;
+        while let Some(piece) = reader.next().await.map_err(fault)? {
+            to.write_all(&piece)?;
         }
-        ensure!(Digest { hash: hasher.finish(), size } == digest, "what came for {digest} has another digest");
         Ok(())
     }
 
