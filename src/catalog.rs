@@ -1,7 +1,7 @@
 //! What `ls`, `invalidate` and `transfer` share: the filters, and reaching the catalog as an admin or as a client.
 
 use anyhow::ensure;
-use cellgate_model::time::Millis;
+use cellgate_model::{Timestamp, wire::time_field};
 use cellgate_proto::v1::{EntryKind, Filter, Unanswered};
 
 use crate::{
@@ -76,10 +76,10 @@ pub struct Filters {
     target: Option<String>,
     /// Only what was written since then: a span (2h) or a time (2027-01-20T12:00:00Z)
     #[arg(long, value_name = "WHEN", value_parser = values::past)]
-    since: Option<Millis>,
+    since: Option<Timestamp>,
     /// Only what was written before then
     #[arg(long, value_name = "WHEN", value_parser = values::past)]
-    until: Option<Millis>,
+    until: Option<Timestamp>,
     /// Only entries of at least this size (10MiB)
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     min_size: Option<u64>,
@@ -100,8 +100,8 @@ impl From<Filters> for Filter {
             tenants: flags.tenant,
             account: flags.account.unwrap_or_default(),
             target: flags.target.unwrap_or_default(),
-            since: flags.since.unwrap_or(0),
-            until: flags.until.unwrap_or(0),
+            since: time_field(flags.since),
+            until: time_field(flags.until),
             min_bytes: flags.min_size.unwrap_or(0),
             // Zero would mean "any size".
             max_bytes: flags.max_size.map_or(0, |size| size.max(1)),

@@ -4,8 +4,8 @@ use std::{fmt, path::PathBuf, time::Duration};
 
 use anyhow::{Context, ensure};
 use cellgate_client::Connection;
+use cellgate_model::{Address, Credentials};
 use cellgate_net::{Dialer, files};
-use cellgate_proto::v1::{Address, Credentials};
 
 const ROUTER_PORT: u16 = 8980;
 
@@ -75,15 +75,13 @@ impl Credential {
     }
 
     fn tls(&self) -> anyhow::Result<Credentials> {
-        let (ca_pem, identity_pem) = (
-            text_of(self.tls_ca.as_ref())?.unwrap_or_default(),
-            text_of(self.tls_identity.as_ref())?.unwrap_or_default(),
-        );
+        let ca_pem = text_of(self.tls_ca.as_ref())?;
+        let identity_pem = text_of(self.tls_identity.as_ref())?;
         Ok(Credentials { ca_pem, identity_pem, ..Credentials::default() })
     }
 
     pub fn dialer(&self, endpoint: &Endpoint) -> anyhow::Result<Dialer> {
-        Dialer::to_outsider(&endpoint.0, Some(&self.tls()?))
+        Dialer::to_outsider(&endpoint.0, &self.tls()?)
     }
 
     /// For gRPC. It connects on first use.

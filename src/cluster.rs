@@ -7,9 +7,9 @@ use std::{
 
 use anyhow::{Context, anyhow, ensure};
 use cellgate_config::{TOPOLOGY_PORT, parse_address};
-use cellgate_model::{Role, status::Status};
+use cellgate_model::{Address, Role, status::Status};
 use cellgate_net::{backoff::Backoff, cluster::TopologyClient, tls::Identity};
-use cellgate_proto::v1::{Address, Empty, admin_service_client::AdminServiceClient};
+use cellgate_proto::v1::{Empty, admin_service_client::AdminServiceClient};
 use cellgate_topology::{folder::ClusterFolder, pki::Ca};
 use tonic::{Code, Response, transport::Channel};
 

@@ -2,30 +2,33 @@
 
 use cellgate_config::edit::{Document, Value};
 use cellgate_model::{
-    CellId,
+    CellId, Tenant,
     status::{Status, TenantStatus, bytes_in_words},
 };
-use cellgate_proto::v1::Tenant;
 
 use crate::{cluster::Admin, output};
 
 /// Sets a tenant's cell. A cell cannot be its own standby or replica, so those roles go to the old cell, or end.
 pub fn assign(file: &mut Document, tenant: &Tenant, cell: Option<CellId>) -> Result<(), String> {
-    let (wish, id) = (tenant.wish.clone().unwrap_or_default(), |cell: CellId| Value::from(i64::from(cell)));
-    if Some(wish.standby) == cell {
-        file.set_tenant(&tenant.name, "standby", (wish.cell != 0).then(|| id(wish.cell)))?;
-        if wish.cell == 0 {
-            file.set_tenant(&tenant.name, "standby_mode", None)?;
+    let (name, spec) = (tenant.name.as_str(), &tenant.spec);
+    if let Some(cell) = cell {
+        if spec.standby == Some(cell) {
+            file.set_tenant(name, "standby", spec.cell.map(cell_value))?;
+            if spec.cell.is_none() {
+                file.set_tenant(name, "standby_mode", None)?;
+            }
+        }
+        if spec.replicas.contains(&cell) {
+            let others = spec.replicas.iter().copied().filter(|replica| *replica != cell);
+            file.set_tenant(name, "replicas", Some(others.map(cell_value).collect()))?;
         }
     }
-    if cell.is_some_and(|cell| wish.replicas.contains(&cell)) {
-        file.set_tenant(
-            &tenant.name,
-            "replicas",
-            Some(wish.replicas.iter().filter(|replica| Some(**replica) != cell).map(|replica| id(*replica)).collect()),
-        )?;
-    }
-    file.set_tenant(&tenant.name, "cell", cell.map(id))
+    file.set_tenant(name, "cell", cell.map(cell_value))
+}
+
+/// A cell's id as config.toml holds it.
+pub fn cell_value(cell: CellId) -> Value {
+    i64::from(cell.get()).into()
 }
 
 /// Shows the progress of the tenants that `is_pending` until there are none. An import from an external cell is not waited for.
@@ -38,7 +41,7 @@ pub async fn await_moves(admin: &Admin, is_pending: impl Fn(&TenantStatus) -> bo
         let pending: Vec<_> =
             status.tenants.iter().filter(|tenant| is_pending(tenant) && !is_importing(tenant)).collect();
         let involved =
-            |id: CellId| pending.iter().any(|tenant| tenant.moving_to == Some(id) || tenant.moving_from.contains(&id));
+            |id: u32| pending.iter().any(|tenant| tenant.moving_to == Some(id) || tenant.moving_from.contains(&id));
         let message = match (status.cells.iter().find(|cell| !cell.is_up() && involved(cell.id)), pending.as_slice()) {
             (_, []) => return Ok(true),
             (Some(cell), _) => format!("waiting for cell {}, which is {}", cell.id, cell.health),

@@ -210,8 +210,10 @@ async fn a_former_owner_confirms_nothing_to_a_replica() {
     for seed in 0..30 {
         client.write(&noise(seed, 1 << 20)).await.unwrap();
     }
-    let grant = cluster.snapshot_of("cell-3").await.grants.get(&(A.into(), 3, 1)).unwrap().clone();
-    let replica = Client::over(cluster.channel("cell-1", "cell-3"), A).with_header(token::HEADER, &grant.token);
+    let snapshot = cluster.snapshot_of("cell-3").await;
+    let grant = snapshot.grant(&A.parse().unwrap(), cell_id(3), cell_id(1)).unwrap();
+    let replica =
+        Client::over(cluster.channel("cell-1", "cell-3"), A).with_header(token::HEADER, grant.token.as_ref().unwrap());
     let mut peer = PeerServiceClient::new(replica.connection());
     let question = PeerRequest { through: Some(A.into()), ..Default::default() };
     peer.stat(question.clone()).await.unwrap();

@@ -5,7 +5,7 @@ mod rotation;
 
 use std::io::Write;
 
-use cellgate_model::{Rights, Rpc, time};
+use cellgate_model::{Rights, Rpc, Timestamp, time};
 use cellgate_proto::{
     DigestFunction,
     google::bytestream::{QueryWriteStatusRequest, ReadRequest, WriteRequest},
@@ -139,7 +139,7 @@ async fn a_session_token_holds_at_every_router_until_it_is_ended() {
         .header("x-cellgate-tenant", A)
         .header("accept", "application/msgpack");
     let answer: Value = rmp_serde::from_slice(&request.send().await.unwrap().bytes().await.unwrap()).unwrap();
-    let lifetime = time::parse(answer["expires_at"].as_str().unwrap()).unwrap() - time::now();
+    let lifetime = Timestamp::parse(answer["expires_at"].as_str().unwrap()).unwrap().millis() - time::now();
     assert!((14 * time::MINUTE..=15 * time::MINUTE).contains(&lifetime));
 
     let token = answer["token"].as_str().unwrap();
@@ -223,7 +223,7 @@ async fn the_helper_bazelrc_and_doctor_set_a_client_up() {
     let answer = helper("https://127.0.0.1/build.bazel.remote.execution.v2.Capabilities");
     let token = answer["headers"]["authorization"][0].as_str().unwrap().strip_prefix("Bearer ").unwrap();
     assert!(token != key && probe(&cluster.client_with(A, Some(token))).await == Code::Ok);
-    assert!(time::parse(answer["expires"].as_str().unwrap()).unwrap() < time::now() + 14 * time::MINUTE);
+    assert!(Timestamp::parse(answer["expires"].as_str().unwrap()).unwrap().millis() < time::now() + 14 * time::MINUTE);
     assert_eq!(helper("https://example.com/archive.zip"), json!({ "headers": {} }));
 
     let block =

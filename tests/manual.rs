@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path, process::Command};
 
-use cellgate_model::LIMITS;
+use cellgate_model::Limits;
 
 use crate::support::*;
 
@@ -36,9 +36,10 @@ fn every_config_example_is_valid() {
 #[test]
 fn every_limit_stands_in_the_table_with_its_default() {
     let page = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/limits.md")).unwrap();
-    for limit in LIMITS {
+    Limits::from_keys(|limit| {
         assert!(page.contains(&format!("| `{}` | {} |", limit.key, limit.default)), "{}", limit.key);
-    }
+        limit.default
+    });
 }
 
 #[test]

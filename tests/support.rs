@@ -19,7 +19,7 @@ use cellgate_proto::{Digest, DigestFunction};
 pub use self::{
     bazel::Bazel,
     client::{Client, http},
-    cluster::{Cluster, cell, tenant},
+    cluster::{Cluster, cell, cell_id, tenant},
     link::Link,
     load::Load,
     postgres::Postgres,

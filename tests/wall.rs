@@ -1,8 +1,8 @@
 //! Who gets which answer.
 
 use cellgate_model::{
-    Rpc,
-    token::{self, Claims},
+    Generation, Rights, Rpc, Timestamp,
+    token::{self, Claims, Principal},
 };
 use cellgate_proto::reapi::GetActionResultRequest;
 use prost::Message;
@@ -171,15 +171,17 @@ async fn a_cell_takes_only_its_own_sound_tokens() {
     let a = cluster.client(A).await;
     let digest = a.write(b"x").await.unwrap();
     let snapshot = cluster.snapshot_of("router").await;
-    let master = snapshot.secret(1, 0).unwrap();
+    let master = snapshot.secret(1, Timestamp::now()).unwrap();
     let sound = Claims {
-        cell: 1,
+        cell: cell_id(1),
         epoch: 1,
-        tenant: A.into(),
-        account: "x".into(),
-        rights: 31,
-        expires_at: u64::MAX,
-        ..Claims::default()
+        tenant: A.parse().unwrap(),
+        generation: Generation::default(),
+        account: "x".parse().unwrap(),
+        rights: Rights::USUAL,
+        expires_at: None,
+        credential_ids: Vec::new(),
+        principal: Principal::Client,
     };
     let sign = |claims: &Claims| claims.sign(&master.cell_key(1, claims.cell));
     let read = async |at: &str, instance: &str, token: &str| {
@@ -189,10 +191,11 @@ async fn a_cell_takes_only_its_own_sound_tokens() {
     };
     assert_eq!(read("cell-1", A, &sign(&sound)).await, Code::Ok);
 
-    let for_b = sign(&Claims { tenant: B.into(), ..sound.clone() });
+    let for_b = sign(&Claims { tenant: B.parse().unwrap(), ..sound.clone() });
     let altered = format!("{}.{}", for_b.rsplit_once('.').unwrap().0, sign(&sound).rsplit_once('.').unwrap().1);
     assert_eq!(read("cell-2", A, &sign(&sound)).await, Code::Unauthenticated);
-    assert_eq!(read("cell-1", A, &sign(&Claims { expires_at: 1, ..sound.clone() })).await, Code::Unauthenticated);
+    let expired = Claims { expires_at: Some(Timestamp::from_millis(1)), ..sound.clone() };
+    assert_eq!(read("cell-1", A, &sign(&expired)).await, Code::Unauthenticated);
     assert_eq!(read("cell-1", B, &altered).await, Code::Unauthenticated);
     assert_eq!(read("cell-1", A, &a.key).await, Code::Unauthenticated);
     assert_eq!(
@@ -205,7 +208,7 @@ async fn a_cell_takes_only_its_own_sound_tokens() {
     assert_eq!(code(smuggled.read(&digest).await), Code::Unauthenticated);
 
     let of_cell = cluster.snapshot_of("cell-2").await;
-    assert_eq!(of_cell.secret(1, 0), Some(master.cell_key(1, 2)));
+    assert_eq!(of_cell.secret(1, Timestamp::now()), Some(master.cell_key(1, cell_id(2))));
     assert!(
         of_cell.keys.is_empty() && of_cell.cells.len() == 1 && of_cell.tenants.keys().map(|name| name.as_str()).eq([B])
     );

@@ -10,9 +10,9 @@ use std::{
 
 use anyhow::{Context, ensure};
 use cellgate_load::{Client, Endpoint};
-use cellgate_model::Rights;
+use cellgate_model::{Address, Credentials, Rights};
 use cellgate_net::{Dialer, cluster::TopologyClient, tls::Identity};
-use cellgate_proto::v1::{Address, CreateKeyRequest, Credentials, Empty, admin_service_client::AdminServiceClient};
+use cellgate_proto::v1::{CreateKeyRequest, Empty, admin_service_client::AdminServiceClient};
 use cellgate_topology::{
     folder::ClusterFolder,
     pki::{self, Ca},
@@ -45,9 +45,9 @@ pub fn public_certificate(folder: &Path) -> anyhow::Result<PathBuf> {
 
 /// With a `certificate`, over TLS.
 pub fn endpoint(port: u16, certificate: Option<&Path>) -> anyhow::Result<Endpoint> {
-    let address = Address { host: "127.0.0.1".into(), port: port.into(), plaintext: certificate.is_none() };
-    let ca_pem = certificate.map(fs::read_to_string).transpose()?.unwrap_or_default();
-    Endpoint::new(Dialer::to_outsider(&address, Some(&Credentials { ca_pem, ..Credentials::default() }))?)
+    let address = Address { host: "127.0.0.1".into(), port, plaintext: certificate.is_none() };
+    let ca_pem = certificate.map(fs::read_to_string).transpose()?;
+    Endpoint::new(Dialer::to_outsider(&address, &Credentials { ca_pem, ..Credentials::default() })?)
 }
 
 /// Clients of one tenant, each on a connection of its own.
@@ -113,7 +113,7 @@ impl Cluster {
         let program = bench.args.cellgate.clone();
         let mut command = command(&program, &folder, "topology", free_port()?);
         let topology = Process::start(&mut command, &folder.0.join("topology.log"), port).await?;
-        let address = Address { host: "127.0.0.1".into(), port: port.into(), plaintext: false };
+        let address = Address { host: "127.0.0.1".into(), port, plaintext: false };
         let identity = Identity::load(&folder.identity("admin"), None)?;
         let admin = TopologyClient::new(std::slice::from_ref(&address), &identity);
         // It listens while it still reads config.toml.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cellgate_load::{for_each, on_own_thread};
-use cellgate_model::{CellId, time};
+use cellgate_model::time;
 use cellgate_net::{
     cluster::{REPORT_EVERY, TopologyClient},
     random,
@@ -23,7 +23,7 @@ use crate::{cluster::Cluster, process::until};
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Returns once every cell holds a snapshot and has been heard. They run until the guard is dropped.
-pub async fn start(cluster: &Cluster, cells: CellId) -> anyhow::Result<DropGuard> {
+pub async fn start(cluster: &Cluster, cells: u32) -> anyhow::Result<DropGuard> {
     let identity = |id| Identity::load(&cluster.folder.identity(&format!("cell-{id}")), None);
     let identities = (1..=cells).map(identity).collect::<anyhow::Result<Vec<_>>>()?;
     let (addresses, shutdown) = ([cluster.address.clone()], Shutdown::new());
@@ -37,7 +37,7 @@ pub async fn start(cluster: &Cluster, cells: CellId) -> anyhow::Result<DropGuard
     outcome.await?.map(|()| guard)
 }
 
-async fn join(cell: CellId, topology: TopologyClient) -> anyhow::Result<()> {
+async fn join(cell: u32, topology: TopologyClient) -> anyhow::Result<()> {
     let request = &RegisterRequest { cell, process: random::id(), data_folder: random::id(), started_at: time::now() };
     let register = |channel| async move { ClusterServiceClient::new(channel).register(request.clone()).await };
     until("a cell is registered", async || Ok(topology.call(PATIENCE, register).await?)).await?;

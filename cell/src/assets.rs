@@ -1,45 +1,56 @@
 //! Remote Asset: names for content, which clients push or the cell downloads.
 //!
 //! A `record` ties one URI and its qualifiers to content, and the `index` finds records by a part of their qualifiers.
-//! A `fetch` that finds none makes a `plan`, which equal calls share as one of the `flights`, and `download` carries out.
+//! A `fetch` that finds nothing `held` makes a `plan`. Equal calls share it as one of the `downloads`, and `download`
+//! carries it out.
 
+mod destination;
 mod download;
+mod downloads;
+mod failure;
 mod fetch;
-mod flights;
 mod gates;
+mod held;
 mod index;
 mod names;
 mod plan;
 mod push;
 mod record;
 
+use std::{path::PathBuf, sync::Arc};
+
 use cellgate_model::Rpc;
 use cellgate_net::grpc::Messages;
 use cellgate_proto::Refusal;
-use cellgate_store::Key;
 
-pub use self::{index::publish, record::Record};
-use crate::call::{Call, Reply};
+use self::{downloads::Downloads, push::Pushes};
+pub use self::{index::AssetIndex, record::Record};
+use crate::{
+    call::{Call, Reply},
+    node::Node,
+};
 
-/// What the cell keeps for it between calls.
-#[derive(Default)]
-pub struct State {
-    flights: flights::Flights,
-    /// One change at a time to each list of the index, by tenant and key.
-    lists: gates::Gates<(u32, Key)>,
+/// The Fetch and Push services.
+pub struct Assets {
+    downloads: Arc<Downloads>,
+    pushes: Pushes,
 }
 
-pub async fn serve(call: &mut Call, mut messages: Messages) -> Result<Reply, Refusal> {
-    match call.rpc {
-        Rpc::PushBlob => push::blob(call, messages.only().await?).await,
-        Rpc::PushDirectory => push::directory(call, messages.only().await?).await,
-        rpc => {
-            // A fetch may turn into a write, so a move has to wait for it from the start.
-            let _open_write = call.session.state.open_write();
-            match rpc {
-                Rpc::FetchBlob => fetch::blob(call, messages.only().await?).await,
-                _ => fetch::directory(call, messages.only().await?).await,
-            }
+impl Assets {
+    pub fn new(node: Node, index: Arc<AssetIndex>, scratch_dir: PathBuf) -> Self {
+        Self {
+            pushes: Pushes { index: index.clone(), runtime: node.runtime.clone() },
+            downloads: Arc::new(Downloads::new(node, index, scratch_dir)),
+        }
+    }
+
+    pub async fn serve(&self, call: &mut Call, mut messages: Messages) -> Result<Reply, Refusal> {
+        match call.rpc {
+            Rpc::FetchBlob => fetch::blob(call, &self.downloads, messages.only().await?).await,
+            Rpc::FetchDirectory => fetch::directory(call, &self.downloads, messages.only().await?).await,
+            Rpc::PushBlob => self.pushes.blob(call, messages.only().await?).await,
+            Rpc::PushDirectory => self.pushes.directory(call, messages.only().await?).await,
+            other => Err(Refusal::unimplemented(format!("{} is no call of Remote Asset", other.name()))),
         }
     }
 }

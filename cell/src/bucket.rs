@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::Context;
-use cellgate_proto::{MIB, v1};
+use cellgate_proto::MIB;
 use cellgate_store::Bucket;
 use futures_util::TryStreamExt;
 use object_store::{
@@ -27,24 +27,24 @@ struct S3 {
 }
 
 /// Credentials come from the usual `AWS_…` variables, or else from the machine's role.
-pub fn connect(settings: &v1::ObjectStore) -> anyhow::Result<Box<dyn Bucket>> {
+pub fn connect(settings: &cellgate_model::ObjectStore) -> anyhow::Result<Box<dyn Bucket>> {
     let path = settings.url.trim_start_matches("s3://");
     let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
     // A client is waiting behind each read, and the uploader tries again by itself.
     let retry =
         RetryConfig { backoff: BackoffConfig::default(), max_retries: 2, retry_timeout: Duration::from_secs(1) };
     let client = ClientOptions::new()
-        .with_allow_http(settings.endpoint.starts_with("http://"))
+        .with_allow_http(settings.endpoint.as_ref().is_some_and(|endpoint| endpoint.starts_with("http://")))
         .with_connect_timeout(Duration::from_secs(2))
         .with_timeout_disabled()
         .with_read_timeout(Duration::from_secs(20));
     let mut builder =
         AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry).with_client_options(client);
-    if !settings.endpoint.is_empty() {
-        builder = builder.with_endpoint(&settings.endpoint);
+    if let Some(endpoint) = &settings.endpoint {
+        builder = builder.with_endpoint(endpoint);
     }
-    if !settings.region.is_empty() {
-        builder = builder.with_region(&settings.region);
+    if let Some(region) = &settings.region {
+        builder = builder.with_region(region);
     }
     let store = builder.build().with_context(|| format!("cannot use the object store {}", settings.url))?;
     Ok(Box::new(S3 {

@@ -1,35 +1,55 @@
-//! From a request to its session and its handler.
+//! The path of every call, from its request to the service that answers it.
 
-use std::{cell::RefCell, rc::Rc, sync::Arc};
+use std::{rc::Rc, sync::Arc};
 
+use cellgate_cache::{Session, Writer};
 use cellgate_model::{
-    Role, Rpc,
+    Rpc, Timestamp,
     http_route::{AUTH_PATH, HttpRoute},
-    time, token,
 };
 use cellgate_net::{
-    Body, grpc, reply,
+    Body,
+    grpc::{self, Messages},
+    reply,
     server::{Connection, Handler, Incoming},
 };
 use cellgate_proto::Refusal;
 use cellgate_telemetry::{CallName, CallRecord, Instance};
-use foldhash::HashMap;
-use http::{HeaderMap, HeaderValue, Request, Response};
+use http::{Method, Request, Response};
 
 use crate::{
-    Cell,
-    call::Call,
-    federation, protocols,
-    session::{self, Session},
+    assets::Assets,
+    call::{Call, Caller, Reply},
+    call_log::CallLog,
+    execution::Execution,
+    protocols::{self, Protocols},
+    replication::{PeerApi, Replication},
+    sessions::Sessions,
 };
 
-/// Verified tokens that one thread remembers. More are verified again.
-const SESSIONS: usize = 65_536;
+/// What a call can be handed to.
+#[derive(Clone)]
+pub struct Services {
+    pub protocols: Arc<Protocols>,
+    pub assets: Arc<Assets>,
+    pub execution: Arc<Execution>,
+    pub peer_api: Arc<PeerApi>,
+    /// Passes on the calls of a tenant that has left this cell.
+    pub replication: Arc<Replication>,
+}
 
-/// One for each thread.
+/// One serving thread's handler.
 pub struct Dispatch {
-    cell: Arc<Cell>,
-    sessions: RefCell<HashMap<HeaderValue, Arc<Session>>>,
+    sessions: Sessions,
+    services: Services,
+    log: Arc<CallLog>,
+}
+
+/// A caller whose token holds.
+struct Admitted {
+    caller: Arc<Caller>,
+    /// Present if the call may write.
+    writer: Option<Writer>,
 }
 
 impl Handler for Dispatch {
@@ -38,7 +58,7 @@ impl Handler for Dispatch {
         let rpc = Rpc::from_grpc_path(request.uri().path());
         self.serve(request, rpc, &connection).await.unwrap_or_else(|refusal| {
             let name = rpc.map_or(CallName::UNKNOWN, CallName::Rpc);
-            self.cell.recorder.audit(CallRecord {
+            self.log.turned_away(CallRecord {
                 reason: Some(refusal.message.clone()),
                 peer: Some(connection.peer.ip()),
                 ..CallRecord::new(name, Instance::Unnamed, refusal.code.into())
@@ -48,93 +68,106 @@ impl Handler for Dispatch {
     }
 }
 
+// The rarer steps are boxed, or every call would carry the state of the largest.
 impl Dispatch {
-    pub fn new(cell: &Arc<Cell>) -> Rc<Self> {
-        Rc::new(Self { cell: cell.clone(), sessions: RefCell::default() })
+    pub fn new(sessions: Sessions, services: Services, log: Arc<CallLog>) -> Rc<Self> {
+        Rc::new(Self { sessions, services, log })
     }
 
     async fn serve(
         &self,
         request: Request<Incoming>,
-        rpc: Option<Rpc>,
+        grpc_rpc: Option<Rpc>,
         connection: &Connection,
     ) -> Result<Response<Body>, Refusal> {
-        let is_write = rpc.map_or(request.method() == http::Method::PUT, Rpc::is_write);
-        let (session, open_write) = loop {
-            let session = match self.remembered(request.headers()) {
-                Some(session) => session,
-                None => Box::pin(self.open(request.headers(), connection)).await?,
-            };
-            // Counted before the snapshot is looked at again, so a move cannot end between the two unaware of it.
-            let open_write = is_write.then(|| session.state.open_write());
-            if !is_write || self.cell.snapshots.is_current(&session.snapshot) {
-                break (session, open_write);
-            }
-        };
-        if !session.snapshot.revocations.is_empty()
-            && connection.certificate.as_ref().is_some_and(|peer| session.snapshot.voids(peer))
-        {
-            connection.dismiss();
-            return Err(Refusal::unavailable("the certificate of the router or cell that sent this call was revoked"));
-        }
-        connection.trust();
+        let now = Timestamp::now();
+        let may_write = grpc_rpc.map_or(request.method() == Method::PUT, may_write);
+        let Admitted { caller, writer } = self.admit(&request, connection, may_write, now).await?;
+        let session = &caller.session;
+        check_sender(session, connection)?;
 
-        let rpc = match rpc {
+        let rpc = match grpc_rpc {
             Some(rpc) => rpc,
             None if grpc::is_grpc(request.headers()) => {
-                return Box::pin(federation::serve_peer(session, request)).await;
+                return Box::pin(self.services.peer_api.serve(session.clone(), request)).await;
             }
-            None if request.uri().path() == AUTH_PATH => Rpc::HttpAuth,
-            None => {
-                HttpRoute::parse(request.method(), request.uri().path(), |name| session.snapshot.is_alias(name))?.rpc
-            }
+            None => http_rpc(session, &request)?,
         };
-        // An operation stays on the cell that began it, wherever its tenant goes.
-        if !(session.is_owner() || rpc.names_operation() || (session.is_replica() && rpc.is_fetch())) {
-            drop(open_write);
-            return Box::pin(federation::pass_on(&session, request)).await;
+        if !is_served_here(session, rpc) {
+            drop(writer);
+            return Box::pin(self.services.replication.forward(session, request)).await;
         }
-        let mut call = Call::begin(rpc, session, request.headers(), open_write);
-        let reply = protocols::serve(&mut call, request).await;
+        let mut call = Call::begin(rpc, caller, writer, request.headers());
+        let reply = self.answer(&mut call, request, now).await;
         Ok(call.respond(reply))
     }
 
-    fn remembered(&self, headers: &HeaderMap) -> Option<Arc<Session>> {
-        let mut sessions = self.sessions.borrow_mut();
-        let session = sessions.get(grpc::header(headers, token::HEADER)?)?;
-        if !self.cell.snapshots.is_current(&session.snapshot) {
-            sessions.clear();
-            return None;
+    async fn admit(
+        &self,
+        request: &Request<Incoming>,
+        connection: &Connection,
+        may_write: bool,
+        now: Timestamp,
+    ) -> Result<Admitted, Refusal> {
+        loop {
+            let caller = match self.sessions.remembered(request.headers(), now) {
+                Some(caller) => caller,
+                None => Box::pin(self.sessions.open(request.headers(), connection)).await?,
+            };
+            if !may_write {
+                return Ok(Admitted { caller, writer: None });
+            }
+            // This fails only if the tenant has just changed hands. The next session knows where it went.
+            if let Ok(writer) = Writer::begin(&caller.session) {
+                return Ok(Admitted { caller, writer: Some(writer) });
+            }
         }
-        (!session.has_expired(time::now()) && !session.store.is_dropped()).then(|| session.clone())
     }
 
-    async fn open(&self, headers: &HeaderMap, connection: &Connection) -> Result<Arc<Session>, Refusal> {
-        let absent = || Refusal::unauthenticated("a cell takes no client's credential: connect to a router");
-        let text = headers.get(token::HEADER).ok_or_else(absent)?;
-        let mut token = session::verify(&self.cell, &self.cell.snapshots.load(), text.as_bytes())?;
-        let (holder, mut generation) = (token.claims().holder, token.claims().generation);
-        if holder != 0 {
-            let role = connection.certificate.as_ref().map(|certificate| certificate.role());
-            if holder != self.cell.id && role.is_some_and(|role| role != Some(Role::Cell(holder))) {
-                return Err(Refusal::denied(format!("this grant is for cell {holder} alone")));
-            }
-            generation =
-                headers.get(token::GENERATION_HEADER).and_then(|value| value.to_str().ok()?.parse().ok()).unwrap_or(0);
-            if let Some(client) = headers.get(token::ON_BEHALF_HEADER) {
-                token = token.on_behalf_of(client.as_bytes()).ok_or_else(absent)?;
-            }
+    async fn answer(&self, call: &mut Call, request: Request<Incoming>, now: Timestamp) -> Result<Reply, Refusal> {
+        let session = call.session();
+        session.record.permits(call.rpc, session.token.rights(), now)?;
+        if !call.rpc.is_grpc() {
+            return Box::pin(protocols::serve_http(call, request)).await;
         }
-        let session = Session::open(&self.cell, token, generation).await?;
-        // A grant means different things beside different headers, so it is not remembered.
-        if let Some(key) = HeaderValue::from_bytes(text.as_bytes()).ok().filter(|_| holder == 0) {
-            let mut sessions = self.sessions.borrow_mut();
-            let is_outdated = |other: &Arc<Session>| !Arc::ptr_eq(&other.snapshot, &session.snapshot);
-            if sessions.len() >= SESSIONS || sessions.values().next().is_some_and(is_outdated) {
-                sessions.clear();
-            }
-            sessions.insert(key, session.clone());
+        let gzip = grpc::uses_gzip(request.headers())?;
+        let messages = Messages::new(request.into_body(), gzip, session.snapshot.limits().max_message_len());
+        match call.rpc {
+            rpc if rpc.is_asset() => Box::pin(self.services.assets.serve(call, messages)).await,
+            rpc if rpc.is_execution() => Box::pin(self.services.execution.serve(call, messages)).await,
+            _ => self.services.protocols.serve(call, messages).await,
         }
-        Ok(session)
     }
+}
+
+/// A fetch may turn into a download, and a split may store chunks, so a move has to wait for them too.
+fn may_write(rpc: Rpc) -> bool {
+    rpc.is_write() || matches!(rpc, Rpc::FetchBlob | Rpc::FetchDirectory | Rpc::SplitBlob)
+}
+
+/// A connection may be older than the revocation of its certificate.
+fn check_sender(session: &Session, connection: &Connection) -> Result<(), Refusal> {
+    let snapshot = &session.snapshot;
+    if !snapshot.revocations.is_empty()
+        && let Some(certificate) = &connection.certificate
+        && certificate.is_revoked(snapshot)
+    {
+        connection.dismiss();
+        return Err(Refusal::unavailable("the certificate of the router or cell that sent this call was revoked"));
+    }
+    connection.trust();
+    Ok(())
+}
+
+fn http_rpc(session: &Session, request: &Request<Incoming>) -> Result<Rpc, Refusal> {
+    let path = request.uri().path();
+    if path == AUTH_PATH {
+        return Ok(Rpc::HttpAuth);
+    }
+    Ok(HttpRoute::parse(request.method(), path, |name| session.snapshot.is_alias(name))?.rpc)
+}
+
+/// An operation stays on the cell that began it, wherever its tenant goes.
+fn is_served_here(session: &Session, rpc: Rpc) -> bool {
+    session.is_owner() || rpc.names_operation() || (session.is_replica() && rpc.is_fetch())
 }

@@ -1,14 +1,16 @@
 //! Remote execution.
 //!
 //! Execute checks an action and puts it in a pool's queue. From there a `job` runs it, apart from any call; calls only
-//! watch its `Operation`. Operations live in memory: after a restart they are NOT_FOUND, and clients execute again.
+//! watch its `operation`. Operations live in memory: after a restart they are NOT_FOUND, and clients execute again.
 
 mod built_in;
 mod executor;
 mod inputs;
 mod job;
+mod operation;
 mod operations;
 mod pools;
+mod staged_inputs;
 mod wire;
 
 use std::{
@@ -17,8 +19,10 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
+use cellgate_cache::{Session, Writer};
 use cellgate_exec::{Task, platform};
-use cellgate_model::{Outcome, Rpc, TenantName, time};
+use cellgate_model::{Outcome, Rpc, TenantName, Timestamp, access};
 use cellgate_net::grpc::Messages;
 use cellgate_proto::{
     Digest, DigestFunction, Refusal,
@@ -36,148 +40,181 @@ use tokio::sync::Semaphore;
 
 use self::{
     job::{Job, Work},
-    operations::{Operation, Operations},
+    operation::Operation,
+    operations::{Begun, Operations},
     pools::{Pools, Runner},
     wire::Failure,
 };
 use crate::{
-    Cell,
-    cache::Cache,
     call::{Call, Reply},
-    protocols::action_cache,
+    ids::Ids,
+    node::Node,
 };
 
 const TIDY_EVERY: Duration = Duration::from_secs(1);
 /// Actions of one tenant that are checked at once. Each has its whole input tree in memory meanwhile.
-const CHECKS: usize = 8;
+const CHECKS_PER_TENANT: usize = 8;
+/// Of a worker's name in an audit record.
+const MAX_WORKER_CHARS: usize = 200;
 
-/// What the cell keeps for it between calls.
-pub struct State {
-    operations: Operations,
+/// The Execution and Operations services.
+pub struct Execution {
+    node: Node,
+    ids: Arc<Ids>,
+    operations: Arc<Operations>,
     pools: Pools,
     checks: Mutex<HashMap<TenantName, Arc<Semaphore>>>,
 }
 
-impl State {
-    pub fn new(data_dir: &Path, identity: PathBuf) -> Self {
-        Self { operations: Operations::default(), pools: Pools::new(data_dir, identity), checks: Mutex::default() }
+impl Execution {
+    /// No action may see `data_dir` or `identity`.
+    pub fn new(node: Node, ids: Arc<Ids>, data_dir: &Path, identity: PathBuf) -> Self {
+        let pools = Pools::new(node.clone(), data_dir, identity);
+        Self { node, ids, operations: Arc::default(), pools, checks: Mutex::default() }
     }
-}
 
-/// Follows the configuration, and lets go of what nobody wants any more.
-pub async fn keep_tidy(cell: Arc<Cell>) {
-    loop {
-        let snapshot = cell.snapshots.load();
-        cell.execution.operations.tidy(|tenant| {
-            let record = snapshot.tenants.get(tenant).ok_or_else(|| Refusal::denied("the instance is gone"))?;
-            record.permits(Rpc::Execute, Rpc::Execute.needs(), time::now())
-        });
-        cell.execution.pools.tidy(&cell, &snapshot).await;
-        tokio::time::sleep(TIDY_EVERY).await;
-    }
-}
-
-pub async fn serve(call: &mut Call, mut messages: Messages) -> Result<Reply, Refusal> {
-    match call.rpc {
-        Rpc::Execute => match execute(call, messages.only().await?).await {
-            Ok(operation) => Ok(watch(call, &operation)),
-            Err(failure) if failure.missing.is_empty() => Err(failure.refusal),
-            Err(failure) => {
-                call.entries_outcome = Outcome::Error;
-                call.extra.push(("reason", failure.refusal.message.to_string()));
-                Ok(Reply::Http(failure.into_answer()))
+    pub async fn serve(&self, call: &mut Call, mut messages: Messages) -> Result<Reply, Refusal> {
+        match call.rpc {
+            Rpc::Execute => match self.execute(call, messages.only().await?).await {
+                Ok(operation) => Ok(self.watch(&operation)),
+                Err(failure) if failure.missing.is_empty() => Err(failure.refusal),
+                Err(failure) => {
+                    call.entries_outcome = Outcome::Error;
+                    call.extra.push(("reason", failure.refusal.message.to_string()));
+                    Ok(Reply::Http(failure.into_answer()))
+                }
+            },
+            Rpc::WaitExecution => {
+                let request: WaitExecutionRequest = messages.only().await?;
+                Ok(self.watch(&*self.find(call, &request.name)?))
             }
-        },
-        Rpc::WaitExecution => {
-            let operation = find(call, &messages.only::<WaitExecutionRequest>().await?.name)?;
-            Ok(watch(call, &operation))
-        }
-        Rpc::GetOperation => Ok(Reply::Whole(find(call, &messages.only::<GetOperationRequest>().await?.name)?.frame())),
-        _ => {
-            let operation = find(call, &messages.only::<CancelOperationRequest>().await?.name)?;
-            operation.cancel(Refusal::cancelled("the operation was cancelled"));
-            Ok(Reply::message(&Empty {}))
+            Rpc::GetOperation => {
+                let request: GetOperationRequest = messages.only().await?;
+                Ok(Reply::Whole(self.find(call, &request.name)?.frame()))
+            }
+            Rpc::CancelOperation => {
+                let request: CancelOperationRequest = messages.only().await?;
+                self.find(call, &request.name)?.cancel(Refusal::cancelled("the operation was cancelled"));
+                Ok(Reply::message(&Empty {}))
+            }
+            other => Err(Refusal::unimplemented(format!("{} is no call of remote execution", other.name()))),
         }
     }
-}
 
-fn find(call: &mut Call, name: &str) -> Result<Arc<Operation>, Refusal> {
-    let (instance, rest) = resource::split_instance(name)?;
-    call.session.check_instance(instance)?;
-    let operation = call.session.cell.execution.operations.find(&format!("{}/{rest}", call.session.tenant()));
-    let operation = operation.ok_or_else(cellgate_model::access::no_such_operation)?;
-    call.digests.push(operation.action.hash);
-    call.extra.push(("operation", operation.name.clone()));
-    Ok(operation)
-}
+    fn find(&self, call: &mut Call, name: &str) -> Result<Arc<Operation>, Refusal> {
+        let (instance, rest) = resource::split_instance(name)?;
+        call.session().check_instance(instance)?;
+        let operation = self.operations.find(&format!("{}/{rest}", call.session().tenant()));
+        let operation = operation.ok_or_else(access::no_such_operation)?;
+        call.digests.push(operation.action.hash);
+        call.extra.push(("operation", operation.name.clone()));
+        Ok(operation)
+    }
 
-fn watch(call: &Call, operation: &Operation) -> Reply {
-    Reply::Streamed(operation.watch(call.session.cell.stopping.clone()))
-}
+    fn watch(&self, operation: &Operation) -> Reply {
+        Reply::Streamed(operation.watch(self.node.stopping.clone()))
+    }
 
-async fn execute(call: &mut Call, request: ExecuteRequest) -> Result<Arc<Operation>, Failure> {
-    let cache = call.cache(&request.instance_name)?;
-    let digest =
-        Digest::from_reapi(DigestFunction::from_wire(request.digest_function)?, request.action_digest.as_ref())?;
-    call.digests.push(digest.hash);
-    call.extra.push(("action_digest", digest.to_string()));
-    let cached = if request.skip_cache_lookup { None } else { action_cache::lookup(&cache, &digest).await? };
-    let operation = match cached {
-        Some(result) => {
-            let result = ActionResult::decode(result).map_err(Refusal::from)?;
-            let worker = result.execution_metadata.as_ref().map(|metadata| &metadata.worker[..]).unwrap_or_default();
-            call.extra.extend([("worker", worker.chars().take(200).collect()), ("cached", "true".into())]);
-            let operation = Operation::new(&call.session, digest)?;
-            let response = ExecuteResponse { result: Some(result), cached_result: true, ..Default::default() };
-            call.session.cell.execution.operations.finish(&operation, &response);
-            operation
+    async fn execute(&self, call: &mut Call, request: ExecuteRequest) -> Result<Arc<Operation>, Failure> {
+        let writer = call.writer(&request.instance_name)?;
+        let function = DigestFunction::from_wire(request.digest_function)?;
+        let action = Digest::from_reapi(function, request.action_digest.as_ref())?;
+        call.digests.push(action.hash);
+        call.extra.push(("action_digest", action.to_string()));
+        let cached = if request.skip_cache_lookup { None } else { writer.action_result(&action).await? };
+        let operation = match cached {
+            Some(result) => self.answer_from_cache(call, action, result)?,
+            None => self.submit(call, writer, action, request.execution_policy.unwrap_or_default().priority).await?,
+        };
+        call.extra.push(("operation", operation.name.clone()));
+        Ok(operation)
+    }
+
+    fn answer_from_cache(&self, call: &mut Call, action: Digest, result: Bytes) -> Result<Arc<Operation>, Refusal> {
+        let result = ActionResult::decode(result)?;
+        let worker = result.execution_metadata.as_ref().map(|metadata| metadata.worker.as_str()).unwrap_or_default();
+        call.extra.push(("worker", worker.chars().take(MAX_WORKER_CHARS).collect()));
+        call.extra.push(("cached", "true".into()));
+        let operation = self.new_operation(call.session(), action)?;
+        let response = ExecuteResponse { result: Some(result), cached_result: true, ..Default::default() };
+        self.operations.finish(&operation, &response);
+        Ok(operation)
+    }
+
+    /// What is wrong or missing is told now, so that a client can mend it without a turn in the queue.
+    async fn submit(
+        &self,
+        call: &mut Call,
+        writer: Writer,
+        digest: Digest,
+        priority: i32,
+    ) -> Result<Arc<Operation>, Failure> {
+        let session = writer.session().clone();
+        let checks = self.checks_of(session.tenant());
+        let _checking = checks.acquire().await;
+        let action: Action = writer.read_message(&digest).await?;
+        let command_digest = Digest::from_reapi(digest.hash.function, action.command_digest.as_ref())?;
+        let root = Digest::from_reapi(digest.hash.function, action.input_root_digest.as_ref())?;
+        let command: Command = match writer.read_message(&command_digest).await {
+            Ok(command) => command,
+            Err(refusal) => return Err(inputs::explain(&writer, refusal, root).await),
+        };
+
+        let properties = platform::properties(&action, &command);
+        call.extra.push(("platform", platform::describe(properties)));
+        let settings = platform::choose(&session.snapshot.settings.pools, session.tenant(), properties)?;
+        let pool = self.pools.open(settings);
+        call.extra.push(("worker", pool.worker.clone()));
+        let timeout = Task::timeout(&action, settings)?;
+        let runner = self.pools.runner(&pool).await?;
+        let is_staged = match &runner {
+            Runner::BuiltIn(built_in) => {
+                Task::new(command, timeout)?;
+                built_in.has_staged(&writer, root)
+            }
+            Runner::Executor(_) => false,
+        };
+        if !is_staged {
+            inputs::check(&writer, root).await?;
         }
-        None => submit(call, cache, digest, request.execution_policy.unwrap_or_default().priority).await?,
-    };
-    call.extra.push(("operation", operation.name.clone()));
-    Ok(operation)
-}
 
-async fn submit(call: &mut Call, cache: Cache, digest: Digest, priority: i32) -> Result<Arc<Operation>, Failure> {
-    let (session, function) = (cache.session.clone(), digest.hash.function);
-    let (cell, state) = (&session.cell, &session.cell.execution);
-    let turns =
-        state.checks.lock().entry(session.tenant().clone()).or_insert_with(|| Semaphore::new(CHECKS).into()).clone();
-    let _checking = turns.acquire().await;
-    let action: Action = cache.read_message(&digest).await?;
-    let command_digest = Digest::from_reapi(function, action.command_digest.as_ref())?;
-    let root = Digest::from_reapi(function, action.input_root_digest.as_ref())?;
-    let command: Command = match cache.read_message(&command_digest).await {
-        Err(refusal) => return Err(inputs::explain(&cache, refusal, root).await),
-        Ok(command) => command,
-    };
-    let properties = platform::properties(&action, &command);
-    call.extra.push(("platform", platform::describe(properties)));
-    let settings = platform::choose(&session.snapshot.settings.pools, session.tenant(), properties)?;
-    let pool = state.pools.open(cell, settings);
-    call.extra.push(("worker", pool.worker.clone()));
+        let is_cacheable = !action.do_not_cache;
+        let operation = self.new_operation(&session, digest)?;
+        let join_queue = || pool.queue.join(session.tenant(), session.record.weight, priority);
+        match self.operations.begin(operation.clone(), is_cacheable, priority, join_queue)? {
+            Begun::Joined(running) => Ok(running),
+            Begun::Queued(turn) => {
+                let work = Work { runner, command: command_digest, root, timeout, is_cacheable, target: call.target() };
+                let job = Job::new(writer, pool, work, operation.clone());
+                self.node.runtime.spawn(job.run(turn, self.operations.clone(), self.node.stopping.clone()));
+                Ok(operation)
+            }
+        }
+    }
 
-    let (timeout, is_cacheable) = (Task::timeout(&action, settings)?, !action.do_not_cache);
-    // What is wrong or missing is told now, so that a client can mend it without a turn in the queue.
-    let runner = pool.runner(cell).await?;
-    let is_staged = match &runner {
-        Runner::BuiltIn(built_in) => Task::new(command, timeout).map(|_| built_in.has_staged(&cache, root))?,
-        Runner::Executor(_) => false,
-    };
-    if !is_staged {
-        inputs::check(&cache, root).await?;
+    fn checks_of(&self, tenant: &TenantName) -> Arc<Semaphore> {
+        let new = || Arc::new(Semaphore::new(CHECKS_PER_TENANT));
+        self.checks.lock().entry(tenant.clone()).or_insert_with(new).clone()
     }
-    let operation = Operation::new(&session, digest)?;
-    let job = Job::new(
-        cache,
-        pool.clone(),
-        Work { runner, command: command_digest, root, timeout, is_cacheable },
-        call.target(),
-    );
-    let join = || pool.queue.join(session.tenant(), session.record.weight, priority);
-    let (operation, turn) = state.operations.begin(operation, is_cacheable, priority, join)?;
-    if let Some(turn) = turn {
-        cell.runtime.spawn(job.run(operation.clone(), turn));
+
+    fn new_operation(&self, session: &Session, action: Digest) -> Result<Arc<Operation>, Refusal> {
+        let id = self.ids.next().ok_or_else(|| Refusal::unavailable("the cell has no id left for an operation"))?;
+        let cell = session.snapshot.cells.get(&self.node.id);
+        let prefix = cell.and_then(|cell| cell.session_prefix.as_deref()).unwrap_or_default();
+        let tenant = session.tenant();
+        Ok(Operation::new(format!("{tenant}/operations/{prefix}{id}"), tenant.clone(), action))
     }
-    Ok(operation)
+
+    /// Follows the configuration, and lets go of what nobody wants any more.
+    pub async fn keep_tidy(self: Arc<Self>) {
+        loop {
+            let snapshot = self.node.snapshots.load();
+            self.operations.tidy(|tenant| {
+                let record = snapshot.tenants.get(tenant).ok_or_else(|| Refusal::denied("the instance is gone"))?;
+                record.permits(Rpc::Execute, Rpc::Execute.needs(), Timestamp::now())
+            });
+            self.pools.tidy(&snapshot).await;
+            tokio::time::sleep(TIDY_EVERY).await;
+        }
+    }
 }

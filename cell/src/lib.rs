@@ -1,22 +1,22 @@
 //! A cell: the cache protocols over one tenant-scoped store.
 //!
-//! A call passes `dispatch`, which turns its token into a `Session`, then one of the `protocols`, which reach data only
-//! through that session's `Cache`.
+//! Start at `dispatch`. It has `sessions` turn a call's token into a session, and hands the `call` to `protocols`,
+//! `assets`, `execution` or `replication`. They all reach data through the crate `cellgate-cache`. This file only wires
+//! them together.
 
 mod assets;
 mod bucket;
-mod cache;
 mod call;
+mod call_log;
 mod dispatch;
 mod execution;
-mod federation;
+mod ids;
 mod membership;
-mod outputs;
-mod outsider;
+mod node;
 mod probe;
 mod protocols;
-mod session;
-mod tenants;
+mod replication;
+mod sessions;
 
 use std::{
     net::TcpListener,
@@ -26,32 +26,47 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use cellgate_model::{CellId, Role};
+use cellgate_cache::Caches;
+use cellgate_model::{Address, Cell, CellId, ObjectStore, Role};
 use cellgate_net::{
-    cluster::{Snapshots, TopologyClient, Watch},
+    backoff::Backoff,
+    cluster::{TopologyClient, Watch},
     ops::Observed,
     random,
     server::{self, Server},
     shutdown::Shutdown,
     tls::Identity,
 };
-use cellgate_proto::v1;
+use cellgate_proto::v1::Phase;
 use cellgate_store::{Folder, Store};
-use cellgate_telemetry::{
-    Recorder,
-    audit::{self, Audit},
+use cellgate_telemetry::audit::{self, Audit};
+use tokio::{
+    runtime::Handle,
+    task::{JoinSet, spawn_blocking},
 };
-use tokio::task::{JoinSet, spawn_blocking};
 
 use self::{
-    dispatch::Dispatch,
-    federation::Federation,
-    membership::{Ids, Membership},
+    assets::{AssetIndex, Assets},
+    call_log::CallLog,
+    dispatch::{Dispatch, Services},
+    execution::Execution,
+    ids::Ids,
+    membership::{Heartbeats, Registration, UsageReporter},
+    node::Node,
+    probe::Probe,
+    protocols::Protocols,
+    replication::{Catalog, PeerApi, Replication, ReplicationTasks},
+    sessions::Sessions,
 };
 
+const MAX_FRAME_BYTES: u32 = 512 * 1024;
+/// What the store may keep in memory.
+const STORE_MEMORY_BYTES: u64 = 1 << 30;
+
+/// How to run a cell.
 pub struct Options {
     pub id: CellId,
-    pub topology: Vec<v1::Address>,
+    pub topology: Vec<Address>,
     pub identity: PathBuf,
     pub data_dir: PathBuf,
     /// Default: the cell's address in config.toml.
@@ -61,146 +76,144 @@ pub struct Options {
     pub audit: Option<audit::Destination>,
 }
 
-pub(crate) struct Cell {
-    id: CellId,
-    identity: Identity,
-    snapshots: Snapshots,
-    store: Store,
-    recorder: Recorder,
-    ids: Arc<Ids>,
-    tenants: tenants::Tenants,
-    federation: Federation,
-    assets: assets::State,
-    execution: execution::State,
-    parked: protocols::Parked,
-    outputs: outputs::Known,
-    probe: probe::Probe,
-    /// Cancelled when the cell begins to drain. Streams that would never end by themselves end then.
-    stopping: Shutdown,
-    /// For work that outlives a call.
-    runtime: tokio::runtime::Handle,
-}
-
 /// What the operations port sees, from before the cell can serve.
 #[derive(Default)]
-pub struct Observer(OnceLock<Arc<Cell>>);
+pub struct Observer(OnceLock<Arc<Probe>>);
 
 impl Observed for Observer {
     fn readiness(&self) -> Result<(), String> {
         match self.0.get() {
+            Some(probe) => probe.readiness(),
             None => Err("starting".into()),
-            Some(cell) if cell.stopping.is_cancelled() => Err("draining".into()),
-            Some(cell) => cell.probe.readiness(),
         }
     }
 }
 
-/// Serves until `shutdown`, or until another process takes the cell over.
-pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) -> anyhow::Result<()> {
-    let (listener, threads) = (options.listener.as_ref().map(TcpListener::try_clone).transpose()?, options.threads);
-    let Some(started) = shutdown.run_until_cancelled(start(options)).await else { return Ok(()) };
-    let (cell, membership, record, mut tasks) = started?;
-
-    let address = record.address.unwrap_or_default();
-    let configured =
-        || server::bind(&address.to_string()).context("if that address is not this machine's own, pass --listen");
-    let listener = listener.map_or_else(configured, Ok)?;
-    tracing::info!(cell = cell.id, address = %listener.local_addr()?, "cell is listening");
-    let mut server = Server::new("cell", listener);
-    server.tls = (!address.plaintext).then(|| cell.identity.server_config());
-    (server.threads, server.max_frame_bytes) = (threads, 512 * 1024);
-
-    probe::run_once(&cell).await;
-    tasks.spawn(probe::keep_running(cell.clone()));
-    tasks.spawn(federation::do_duties(cell.clone()));
-    tasks.spawn(membership::publish_usage(cell.clone(), membership.topology.clone()));
-    tasks.spawn(protocols::expire_parked(cell.clone()));
-    tasks.spawn(execution::keep_tidy(cell.clone()));
-    observer.0.get_or_init(|| cell.clone());
-
-    let for_threads = cell.clone();
-    let serving = server.serve(move || Dispatch::new(&for_threads), cell.stopping.clone());
-    let stopping = async {
-        // Heartbeats that fail for good end the cell as a signal does.
-        let outcome = shutdown.run_until_cancelled(membership.keep_beating(&cell)).await.unwrap_or(Ok(()));
-        membership.announce(&cell, v1::Phase::Draining).await;
-        cell.stopping.cancel();
-        outcome
-    };
-    let outcome = tokio::try_join!(serving, async { Ok(stopping.await) });
-    tasks.shutdown().await;
-
-    let closing = cell.clone();
-    spawn_blocking(move || {
-        closing.recorder.close();
-        closing.ids.close();
-        closing.store.close();
-    })
-    .await?;
-    membership.announce(&cell, v1::Phase::Left).await;
-    outcome?.1
+/// A cell that has joined its cluster and opened its store, and does not serve yet.
+struct Started {
+    node: Node,
+    record: Arc<Cell>,
+    identity: Identity,
+    topology: TopologyClient,
+    registration: Registration,
+    ids: Arc<Ids>,
+    caches: Arc<Caches>,
+    log: Arc<CallLog>,
+    /// Where downloads wait to be unpacked. The store empties it when it opens.
+    scratch_dir: PathBuf,
+    tasks: JoinSet<()>,
 }
 
-async fn start(options: Options) -> anyhow::Result<(Arc<Cell>, Membership, v1::Cell, JoinSet<()>)> {
-    let (id, data_dir) = (&options.id, &options.data_dir);
+/// Serves until `shutdown`, or until another process takes the cell over.
+pub async fn run(mut options: Options, observer: Arc<Observer>, shutdown: Shutdown) -> anyhow::Result<()> {
+    let Some(started) = shutdown.run_until_cancelled(start(&mut options)).await else { return Ok(()) };
+    let Started { node, record, identity, topology, registration, ids, caches, log, scratch_dir, mut tasks } = started?;
+    let server = listen(&mut options, &record, &identity)?;
+
+    let progress = Arc::default();
+    let replication = Arc::new(Replication::new(&node, identity, &progress));
+    let asset_index = Arc::<AssetIndex>::default();
+    let catalog = Catalog::new(node.id, asset_index.clone(), log.clone());
+    let services = Services {
+        protocols: Arc::default(),
+        assets: Arc::new(Assets::new(node.clone(), asset_index, scratch_dir)),
+        execution: Arc::new(Execution::new(node.clone(), ids.clone(), &options.data_dir, options.identity)),
+        peer_api: Arc::new(PeerApi::new(node.clone(), replication.clone(), catalog)),
+        replication: replication.clone(),
+    };
+    let heartbeats = Heartbeats::new(registration, caches.clone(), progress.clone());
+
+    let probe = Arc::new(Probe::new(node.clone(), caches.clone(), replication.clone()));
+    probe.run_once().await;
+    tasks.spawn(probe.clone().keep_running());
+    tasks.spawn(ReplicationTasks::new(node.clone(), caches.clone(), replication.clone(), progress).run());
+    tasks.spawn(UsageReporter::new(node.clone(), topology, caches.clone(), log.clone(), ids.clone()).run());
+    tasks.spawn(Protocols::keep_tidy(services.protocols.clone(), node.snapshots.clone(), caches.clone()));
+    tasks.spawn(services.execution.clone().keep_tidy());
+    observer.0.get_or_init(|| probe);
+
+    let for_each_thread = {
+        let caches = caches.clone();
+        let log = log.clone();
+        move || {
+            let sessions = Sessions::new(caches.clone(), replication.clone(), log.clone());
+            Dispatch::new(sessions, services.clone(), log.clone())
+        }
+    };
+    let serving = server.serve(for_each_thread, node.stopping.clone());
+    let beating = async {
+        // Heartbeats that fail for good end the cell as a signal does.
+        let outcome = shutdown.run_until_cancelled(heartbeats.keep_beating()).await.unwrap_or(Ok(()));
+        heartbeats.announce(Phase::Draining).await;
+        node.stopping.cancel();
+        Ok(outcome)
+    };
+    let outcome = tokio::try_join!(serving, beating);
+    tasks.shutdown().await;
+
+    spawn_blocking(move || {
+        log.close();
+        ids.close();
+        caches.close();
+    })
+    .await?;
+    heartbeats.announce(Phase::Left).await;
+    let ((), beaten) = outcome?;
+    beaten
+}
+
+async fn start(options: &mut Options) -> anyhow::Result<Started> {
+    let (id, data_dir) = (options.id, &options.data_dir);
     let identity = Identity::load(&options.identity, Some(data_dir))?;
-    let (file, role) = (options.identity.display(), identity.role());
-    ensure!(role == Role::Cell(*id), "{file} is the identity of {role}, not of cell-{id}");
-    let folder = Arc::new(Folder::claim(data_dir, *id, &random::id())?);
+    let role = identity.role();
+    ensure!(role == Role::Cell(id), "{} is the identity of {role}, not of cell-{id}", options.identity.display());
+    let folder = Arc::new(Folder::claim(data_dir, id, &random::id())?);
     let topology = TopologyClient::new(&options.topology, &identity);
     let mut tasks = JoinSet::new();
     tasks.spawn(topology.clone().keep_identity_fresh());
 
     let watch = Watch::start(topology.clone(), data_dir).await?;
-    let snapshots = watch.snapshots.clone();
-    let record = snapshots.load().cells.get(id).map(|record| v1::Cell::clone(record));
+    let node = Node { id, snapshots: watch.snapshots.clone(), stopping: Shutdown::new(), runtime: Handle::current() };
+    let record = node.snapshots.load().cells.get(&id).cloned();
     let record = record.with_context(|| format!("there is no cell {id} in config.toml"))?;
-    let ids = Arc::new(Ids::load(data_dir, *id, snapshots.clone())?);
-    let membership = Membership::join(topology, watch, &folder, &ids).await?;
+    let ids = Arc::new(Ids::load(data_dir, id, node.snapshots.clone())?);
+    let registration = Registration::join(id, topology.clone(), watch, &folder, ids.clone()).await?;
 
+    let scratch_dir = folder.path().join("tmp");
     let store = open_store(folder, record.object_store.as_ref()).await?;
-    let for_audit = ids.clone();
-    let destination = options.audit.unwrap_or_else(|| audit::Destination::File(data_dir.join(audit::FILE_NAME)));
-    let audit = Audit::open(&destination, Box::new(move || for_audit.next()))?;
-    let cell = Cell {
-        id: *id,
-        identity,
-        snapshots,
-        store,
-        recorder: Recorder::new(audit, "cellgate_cell_call_duration_seconds"),
-        ids,
-        tenants: Default::default(),
-        federation: Federation::default(),
-        assets: Default::default(),
-        execution: execution::State::new(data_dir, options.identity),
-        parked: Default::default(),
-        outputs: Default::default(),
-        probe: Default::default(),
-        stopping: Shutdown::new(),
-        runtime: tokio::runtime::Handle::current(),
-    };
-    cell.configure_store(&cell.snapshots.load());
-    Ok((Arc::new(cell), membership, record, tasks))
+    let caches = Arc::new(Caches::new(id, node.snapshots.clone(), store));
+
+    let default_destination = || audit::Destination::File(data_dir.join(audit::FILE_NAME));
+    let destination = options.audit.take().unwrap_or_else(default_destination);
+    let audit_ids = ids.clone();
+    let log = Arc::new(CallLog::new(node.clone(), Audit::open(&destination, Box::new(move || audit_ids.next()))?));
+    Ok(Started { node, record, identity, topology, registration, ids, caches, log, scratch_dir, tasks })
 }
 
-/// What the store may keep in memory.
-const STORE_MEMORY_BYTES: u64 = 1 << 30;
-
 /// Waits for a bucket that does not answer: serving without its index would report misses that are none.
-async fn open_store(folder: Arc<Folder>, object_store: Option<&v1::ObjectStore>) -> anyhow::Result<Store> {
+async fn open_store(folder: Arc<Folder>, object_store: Option<&ObjectStore>) -> anyhow::Result<Store> {
+    let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(4));
     loop {
-        let (folder, bucket) = (folder.clone(), object_store.map(bucket::connect).transpose()?);
+        let folder = folder.clone();
+        let bucket = object_store.map(bucket::connect).transpose()?;
         match spawn_blocking(move || Store::open(folder, bucket, STORE_MEMORY_BYTES)).await? {
             Err(error @ cellgate_store::Error::Bucket(_)) => tracing::warn!("waiting to start: {error}"),
             opened => return Ok(opened?),
         }
-        tokio::time::sleep(Duration::from_secs(2)).await;
+        backoff.pause().await;
     }
 }
 
-impl Cell {
-    fn configure_store(&self, snapshot: &cellgate_net::cluster::Snapshot) {
-        let capacity = snapshot.cells.get(&self.id).map_or(0, |record| record.capacity_bytes);
-        self.store.configure(capacity, snapshot.tenants.values().map(|tenant| &**tenant));
-    }
+fn listen(options: &mut Options, record: &Cell, identity: &Identity) -> anyhow::Result<Server> {
+    let listener = match options.listener.take() {
+        Some(listener) => listener,
+        None => server::bind(&record.address.to_string())
+            .context("if that address is not this machine's own, pass --listen")?,
+    };
+    tracing::info!(cell = record.id.get(), address = %listener.local_addr()?, "cell is listening");
+    let mut server = Server::new("cell", listener);
+    server.tls = (!record.address.plaintext).then(|| identity.server_config());
+    server.threads = options.threads;
+    server.max_frame_bytes = MAX_FRAME_BYTES;
+    Ok(server)
 }

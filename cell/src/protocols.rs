@@ -1,43 +1,55 @@
-//! The calls that clients make. Each handler parses its request in full, and names its instance to get a `Cache`.
+//! The cache calls that clients make. Each handler parses its request in full, and names its instance to reach data.
 
-pub mod action_cache;
+mod action_cache;
 mod bytestream;
 mod cas;
 mod http;
 
-use ::http::Request;
+use std::{sync::Arc, time::Duration};
+
+use cellgate_cache::Caches;
 use cellgate_model::Rpc;
-use cellgate_net::{
-    grpc::{self, Messages},
-    server::Incoming,
-};
+use cellgate_net::{cluster::Snapshots, grpc::Messages};
 use cellgate_proto::Refusal;
 
-pub use self::bytestream::{Parked, expire_parked};
+use self::bytestream::Parked;
+pub use self::http::serve_http;
 use crate::call::{Call, Reply};
 
-pub async fn serve(call: &mut Call, request: Request<Incoming>) -> Result<Reply, Refusal> {
-    call.check_rights()?;
-    if !call.rpc.is_grpc() {
-        return Box::pin(http::serve(call, request)).await;
+const TIDY_EVERY: Duration = Duration::from_millis(500);
+
+/// What the cache protocols keep between calls.
+#[derive(Default)]
+pub struct Protocols {
+    parked: Parked,
+}
+
+impl Protocols {
+    pub async fn serve(&self, call: &mut Call, mut messages: Messages) -> Result<Reply, Refusal> {
+        // The rarer handlers are boxed, or every call would carry the state of the largest.
+        match call.rpc {
+            Rpc::GetActionResult => action_cache::get(call, messages.only().await?).await,
+            Rpc::UpdateActionResult => Box::pin(action_cache::update(call, messages.only().await?)).await,
+            Rpc::FindMissingBlobs => cas::find_missing(call, messages.only().await?).await,
+            Rpc::BatchReadBlobs => Box::pin(cas::batch_read(call, messages.only().await?)).await,
+            Rpc::BatchUpdateBlobs => Box::pin(cas::batch_update(call, messages.only().await?)).await,
+            Rpc::GetTree => Box::pin(cas::get_tree(call, messages.only().await?)).await,
+            Rpc::SplitBlob => Box::pin(cas::split(call, messages.only().await?)).await,
+            Rpc::SpliceBlob => Box::pin(cas::splice(call, messages.only().await?)).await,
+            Rpc::Read => bytestream::read(call, messages.only().await?).await,
+            Rpc::Write => Box::pin(bytestream::write(call, &self.parked, messages)).await,
+            Rpc::QueryWriteStatus => {
+                Box::pin(bytestream::query_write_status(call, &self.parked, messages.only().await?)).await
+            }
+            other => Err(Refusal::unimplemented(format!("{} is answered by routers", other.name()))),
+        }
     }
-    let gzip = grpc::uses_gzip(request.headers())?;
-    let mut messages = Messages::new(request.into_body(), gzip, call.session.snapshot.limits.message_bytes());
-    // The rarer handlers are boxed, or every call would carry the state of the largest.
-    match call.rpc {
-        Rpc::GetActionResult => action_cache::get(call, messages.only().await?).await,
-        Rpc::UpdateActionResult => Box::pin(action_cache::update(call, messages.only().await?)).await,
-        Rpc::FindMissingBlobs => cas::find_missing(call, messages.only().await?).await,
-        Rpc::BatchReadBlobs => Box::pin(cas::batch_read(call, messages.only().await?)).await,
-        Rpc::BatchUpdateBlobs => Box::pin(cas::batch_update(call, messages.only().await?)).await,
-        Rpc::GetTree => Box::pin(cas::get_tree(call, messages.only().await?)).await,
-        Rpc::SplitBlob => Box::pin(cas::split(call, messages.only().await?)).await,
-        Rpc::SpliceBlob => Box::pin(cas::splice(call, messages.only().await?)).await,
-        Rpc::Read => bytestream::read(call, messages.only().await?).await,
-        Rpc::Write => Box::pin(bytestream::write(call, messages)).await,
-        Rpc::QueryWriteStatus => Box::pin(bytestream::query_write_status(call, messages.only().await?)).await,
-        rpc if rpc.is_asset() => Box::pin(crate::assets::serve(call, messages)).await,
-        rpc if rpc.is_execution() => Box::pin(crate::execution::serve(call, messages)).await,
-        other => Err(Refusal::unimplemented(format!("{} is answered by routers", other.name()))),
+
+    /// Drops the broken uploads that nobody has resumed.
+    pub async fn keep_tidy(self: Arc<Self>, snapshots: Snapshots, caches: Arc<Caches>) {
+        loop {
+            tokio::time::sleep(TIDY_EVERY).await;
+            self.parked.expire(snapshots.load().limits().unfinished_upload_lifetime, &caches.disk());
+        }
     }
 }

@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use cellgate_model::CellId;
-use cellgate_proto::v1;
+use cellgate_model::{Address, Cell, CellId, Settings, Tenant};
 
 use crate::problem::Position;
 
-pub const CREDENTIAL_KEYS: [&str; 3] = ["credential_file", "ca_file", "identity_file"];
 pub const TOPOLOGY_PORT: u16 = 8970;
 pub const CELL_PORT: u16 = 8981;
 
@@ -15,9 +13,9 @@ pub const CELL_PORT: u16 = 8981;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
     pub topology: Topology,
-    pub settings: v1::Settings,
-    pub cells: BTreeMap<CellId, v1::Cell>,
-    pub tenants: Vec<v1::Tenant>,
+    pub settings: Settings,
+    pub cells: BTreeMap<CellId, Cell>,
+    pub tenants: Vec<Tenant>,
     /// Where each cell stands in the file, for faults that only topology can see.
     pub cell_positions: BTreeMap<CellId, Position>,
     pub credential_files: Vec<CredentialFiles>,
@@ -27,7 +25,7 @@ pub struct Config {
 #[derive(Clone, Default, PartialEq)]
 pub struct Topology {
     /// `address`, then `replicas`.
-    pub addresses: Vec<v1::Address>,
+    pub addresses: Vec<Address>,
     pub database: Option<String>,
 }
 
@@ -49,6 +47,35 @@ pub enum Server {
 #[derive(Clone, Debug, PartialEq)]
 pub struct CredentialFiles {
     pub(crate) server: Server,
-    /// In the order of `CREDENTIAL_KEYS`.
-    pub(crate) paths: [Option<(String, Position)>; 3],
+    pub(crate) paths: CredentialPaths,
+}
+
+/// The values of the keys `credential_file`, `ca_file` and `identity_file`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CredentialPaths {
+    pub credential: Option<NamedFile>,
+    pub ca: Option<NamedFile>,
+    pub identity: Option<NamedFile>,
+}
+
+/// A path as config.toml writes it, and where it does.
+#[derive(Clone, Debug, PartialEq)]
+pub struct NamedFile {
+    pub key: &'static str,
+    pub path: String,
+    pub position: Position,
+}
+
+impl CredentialPaths {
+    pub fn files(&self) -> impl Iterator<Item = &NamedFile> {
+        [&self.credential, &self.ca, &self.identity].into_iter().flatten()
+    }
+}
+
+impl Config {
+    pub(crate) fn add_credential_files(&mut self, server: Server, paths: CredentialPaths) {
+        if paths.files().next().is_some() {
+            self.credential_files.push(CredentialFiles { server, paths });
+        }
+    }
 }

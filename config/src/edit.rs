@@ -125,7 +125,7 @@ impl Document {
     }
 
     pub fn set_cell(&mut self, id: CellId, key: &str, value: Value) -> Result<(), String> {
-        let is_it = |table: &&mut Table| table.get("id").and_then(Item::as_integer) == Some(id.into());
+        let is_it = |table: &&mut Table| table.get("id").and_then(Item::as_integer) == Some(id.get().into());
         let table = self.section("cells")?.iter_mut().find(is_it).ok_or_else(|| format!("has no cell {id}"))?;
         set(table, key, value);
         Ok(())

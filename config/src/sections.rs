@@ -8,8 +8,7 @@ mod tenants;
 
 use std::path::Path;
 
-use cellgate_model::LIMITS;
-use cellgate_proto::v1;
+use cellgate_model::{Address, Limits};
 use toml::de::DeTable;
 
 use crate::{
@@ -41,12 +40,13 @@ pub fn read(file: &Path, text: &str) -> Result<Config, Problems> {
 
 fn read_root(mut root: Table) -> Config {
     let mut config = Config { topology: read_topology(root.table("topology", "[topology]")), ..Config::default() };
-    config.settings.env = root.get("env", values::word).unwrap_or_default();
+    config.settings.env = root.get("env", values::word);
     config.settings.debug_denials = root.flag("debug_denials");
-    if config.settings.debug_denials && config.settings.env.eq_ignore_ascii_case("production") {
+    let is_production = config.settings.env.as_ref().is_some_and(|env| env.eq_ignore_ascii_case("production"));
+    if config.settings.debug_denials && is_production {
         root.fault("debug_denials", "debug_denials turns every miss into an error, so env = \"production\" refuses it");
     }
-    config.settings.limits = Some(read_limits(root.table("limits", "[limits]")));
+    config.settings.limits = read_limits(root.table("limits", "[limits]"));
     cells::read(&mut root, &mut config);
     let tenant_names = tenants::read(&mut root, &mut config);
     identity::read(&mut root, &mut config.settings, &tenant_names);
@@ -55,7 +55,7 @@ fn read_root(mut root: Table) -> Config {
 }
 
 fn read_topology(table: Option<Table>) -> Topology {
-    let loopback = v1::Address { host: "127.0.0.1".into(), port: TOPOLOGY_PORT.into(), plaintext: false };
+    let loopback = Address { host: "127.0.0.1".into(), port: TOPOLOGY_PORT, plaintext: false };
     let Some(mut table) = table else { return Topology { addresses: vec![loopback], database: None } };
     let mut addresses = vec![table.get("address", address(TOPOLOGY_PORT)).unwrap_or(loopback)];
     addresses.extend(table.list("replicas", 64, address(TOPOLOGY_PORT)));
@@ -69,12 +69,7 @@ fn read_topology(table: Option<Table>) -> Topology {
     Topology { addresses, database }
 }
 
-fn read_limits(table: Option<Table>) -> v1::Limits {
-    let mut limits = v1::Limits::standard();
-    if let Some(mut table) = table {
-        for limit in LIMITS {
-            *(limit.field)(&mut limits) = table.number(limit.key, limit.allowed.clone()).unwrap_or(limit.default);
-        }
-    }
-    limits
+fn read_limits(table: Option<Table>) -> Limits {
+    let Some(mut table) = table else { return Limits::default() };
+    Limits::from_keys(|limit| table.number(limit.key, limit.allowed.clone()).unwrap_or(limit.default))
 }

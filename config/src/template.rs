@@ -1,12 +1,15 @@
 //! The config.toml files that `init` and `dev` start from.
 
-use cellgate_model::time::{self, DAY, Millis};
+use std::time::Duration;
+
+use cellgate_model::Timestamp;
 
 /// The tenant that both files begin with.
 pub const FIRST_TENANT: &str = "spoke-dev";
 
-pub fn for_init(now: Millis) -> String {
-    let (read_only, disabled) = (time::date(now + 30 * DAY), time::date(now + 37 * DAY));
+pub fn for_init(now: Timestamp) -> String {
+    let date_in = |days: u64| (now + Duration::from_hours(24 * days)).date();
+    let (read_only, disabled) = (date_in(30), date_in(37));
     format!(
         r#"# Topology follows this file: an edit is live within two seconds, and an invalid one changes nothing.
 # `cellgate check` validates it, and `cellgate plan` says what an edit would do. Every key: docs/config.md

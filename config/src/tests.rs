@@ -1,6 +1,6 @@
 use std::{fs, path::Path};
 
-use cellgate_model::time::DAY;
+use cellgate_model::{Timestamp, time::DAY};
 use cellgate_proto::GIB;
 use proptest::prelude::*;
 
@@ -10,6 +10,10 @@ const CELL: &str = "[[cells]]\nid = 1\naddress = \"a\"\n";
 
 fn parse(text: &str) -> Result<Config, String> {
     Config::parse(Path::new("c.toml"), text.as_bytes()).map_err(|problems| problems.to_string())
+}
+
+fn day(number: u64) -> Option<Timestamp> {
+    Some(Timestamp::from_millis(number * DAY))
 }
 
 fn fault(after_cell: &str) -> String {
@@ -30,6 +34,13 @@ fn reports_every_fault_with_its_place_and_fix() {
             "c.toml:9:12: ttl_days: must be a number, without quotes",
         ]
     );
+}
+
+#[test]
+fn a_wrong_address_is_reported_once_and_a_nameless_entry_is_still_checked() {
+    let text = "[[cells]]\nid = 2\naddress = \"b:0\"\n[[tenants]]\nname = \"spoke-aa\"\ncell = 2\n";
+    assert_eq!(fault(text), "c.toml:6:11: address: needs a port from 1 to 65535 after the colon");
+    assert_eq!(fault("[[cells]]\naddress = \"b\"\nregion = 5\n").lines().count(), 2);
 }
 
 #[test]
@@ -60,7 +71,8 @@ fn refuses_what_would_do_harm_or_nothing() {
 
 #[test]
 fn ranges_count_both_ends_and_never_overlap() {
-    assert_eq!(parse(&format!("{CELL}minval = 1\nmaxval = 100_000_000_000")).unwrap().cells[&1].ranges.len(), 1);
+    let cells = parse(&format!("{CELL}minval = 1\nmaxval = 100_000_000_000")).unwrap().cells;
+    assert_eq!(cells.values().next().unwrap().ranges.len(), 1);
     assert!(fault("minval = 2\nmaxval = 100000000000").contains("raise maxval to 100000000001"));
     assert!(parse(&format!("{CELL}minval = 1\nmaxval = 2\nskip_range_validation = true")).is_ok());
     assert!(fault("minval = 1\nmaxval = 144115188075855872").contains("57 bits"));
@@ -85,7 +97,7 @@ fn reads_the_same_however_it_was_saved() {
     let text =
         format!("# café\n{CELL}[[tenants]]\nname = \"spoke-aa\"\ncache_gib = 0.5\nread_only_after = 1970-01-02\n");
     let expected = parse(&text).unwrap();
-    assert_eq!((expected.tenants[0].budget_bytes, expected.tenants[0].read_only_after), (GIB / 2, 2 * DAY));
+    assert_eq!((expected.tenants[0].budget_bytes, expected.tenants[0].read_only_after), (Some(GIB / 2), day(2)));
     let marked = format!("\u{feff}{text}");
     for bytes in [
         marked.clone().into_bytes(),
@@ -107,10 +119,10 @@ fn no_message_shows_a_password() {
 
 #[test]
 fn the_example_of_default_gives_30_days_and_then_7() {
-    let template = template::for_init(0);
+    let template = template::for_init(Timestamp::from_secs(0));
     let (head, example) = template.split_once("# [[tenants]]").unwrap();
     let config = parse(&format!("{head}[[tenants]]{}", example.replace("\n# ", "\n"))).unwrap();
-    assert_eq!((config.tenants[1].read_only_after, config.tenants[1].disabled_after), (31 * DAY, 38 * DAY));
+    assert_eq!((config.tenants[1].read_only_after, config.tenants[1].disabled_after), (day(31), day(38)));
 }
 
 #[test]

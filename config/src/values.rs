@@ -1,12 +1,11 @@
 //! The kinds of value that keys take.
 
-use std::{collections::BTreeMap, fmt::Display, net::Ipv6Addr, ops::RangeInclusive, str::FromStr};
+use std::{collections::BTreeMap, fmt::Display, net::Ipv6Addr, ops::RangeInclusive, str::FromStr, time::Duration};
 
 use cellgate_model::{
-    CellId, Rights,
-    time::{self, Millis},
+    Address, CellId, Rights, Timestamp,
+    time::{DAY, Millis},
 };
-use cellgate_proto::v1::Address;
 use toml::de::DeValue;
 use url::Url;
 
@@ -63,23 +62,29 @@ pub fn whole(allowed: RangeInclusive<u64>) -> impl Reader<u64> {
 }
 
 pub fn cell_id(value: &DeValue) -> Result<CellId, String> {
-    whole(1..=i32::MAX as u64)(value).map(|id| id as CellId)
+    let number = whole(1..=i32::MAX as u64)(value)?;
+    CellId::new(number as u32).ok_or_else(|| "must not be 0".into())
 }
 
 /// A positive number of `unit`s, fractions allowed, in the smallest unit.
 pub fn amount(unit: u64) -> impl Reader<u64> {
-    const MOST: f64 = 1e9;
+    const MAX: f64 = 1e9;
     move |value: &DeValue| {
         let number = match value {
             DeValue::Float(number) => number.as_str().parse().ok(),
             _ => integer(value).map(|number| number as f64),
         };
         match number {
-            Some(number) if number > 0.0 && number <= MOST => Ok(((number * unit as f64) as u64).max(1)),
-            Some(_) => Err(format!("must be above 0 and at most {MOST}; leave the key out for the default")),
+            Some(number) if number > 0.0 && number <= MAX => Ok(((number * unit as f64) as u64).max(1)),
+            Some(_) => Err(format!("must be above 0 and at most {MAX}; leave the key out for the default")),
             None => Err(wrong_type("a number", value)),
         }
     }
+}
+
+/// A positive number of `unit`s of time, fractions allowed.
+pub fn span(unit: Millis) -> impl Reader<Duration> {
+    move |value: &DeValue| amount(unit)(value).map(Duration::from_millis)
 }
 
 pub fn choice<T: Copy>(options: &'static [(&'static str, T)]) -> impl Reader<T> {
@@ -94,12 +99,16 @@ pub fn choice<T: Copy>(options: &'static [(&'static str, T)]) -> impl Reader<T> 
 }
 
 /// A date alone means its end, in UTC: "after the 20th" begins as the 21st does.
-pub fn after(value: &DeValue) -> Result<Millis, String> {
-    let text = value.as_datetime().map(ToString::to_string).or_else(|| value.as_str().map(String::from));
-    let moment = text.and_then(|text| Some(time::parse(&text)? + if text.contains(':') { 0 } else { time::DAY }));
-    moment
-        .map(|moment| moment.max(1))
-        .ok_or_else(|| "must be a date (2027-01-20) or a time (2027-01-20T18:00:00Z)".into())
+pub fn after(value: &DeValue) -> Result<Timestamp, String> {
+    let rule = "must be a date (2027-01-20) or a time (2027-01-20T18:00:00Z)";
+    let text = value.as_datetime().map(ToString::to_string).or_else(|| value.as_str().map(String::from)).ok_or(rule)?;
+    let mut moment = Timestamp::parse(&text).ok_or(rule)?;
+    let is_date_alone = !text.contains(':');
+    if is_date_alone {
+        moment = moment + Duration::from_millis(DAY);
+    }
+    // In a stored record, the very first millisecond stands for "never".
+    Ok(moment.max(Timestamp::from_millis(1)))
 }
 
 /// One name of a right, or a list of them.
@@ -160,5 +169,5 @@ pub fn parse_address(text: &str, default_port: u16) -> Result<Address, String> {
     if !is_name && host.parse::<Ipv6Addr>().is_err() {
         return Err(format!("must be a host, or a host and a port, as in \"cell-1.example.com:{default_port}\""));
     }
-    Ok(Address { host: host.to_ascii_lowercase(), port: port.into(), plaintext })
+    Ok(Address { host: host.to_ascii_lowercase(), port, plaintext })
 }

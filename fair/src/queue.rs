@@ -94,7 +94,13 @@ impl<R> Queue<R> {
         let ticket = self.last_ticket;
         let line = self.lines.entry(account.tenant.clone()).or_insert_with(|| {
             let now = Instant::now();
-            Line { account: account.clone(), requests: BTreeMap::new(), turn: ticket, first_since: now, recorded_until: now }
+            Line {
+                account: account.clone(),
+                requests: BTreeMap::new(),
+                turn: ticket,
+                first_since: now,
+                recorded_until: now,
+            }
         });
         line.requests.insert(ticket, Request { wanted, reply });
         ticket

@@ -11,6 +11,7 @@ pub const AUTH_PATH: &str = "/api/v1/auth";
 /// An alias has at most 200 bytes, so no longer prefix needs to be looked up.
 const LONGEST_ALIAS: usize = 200;
 
+/// What a path points to within its instance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target<'a> {
     /// `/{instance}/cas/{hash}`. The protocol does not say which function made the hash.
@@ -23,6 +24,7 @@ pub enum Target<'a> {
     Value(&'a str),
 }
 
+/// What a method and a path mean.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HttpRoute<'a> {
     /// `None` under `/api/v1`, where a header or the credential names the tenant.

@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::CellId;
+use crate::{Cell, Health, TenantState};
+
+/// In this document a cell is its plain number, and none is zero.
+type CellId = u32;
 
 /// The whole cluster, as one replica of topology sees it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -62,7 +65,7 @@ pub struct CellStatus {
 pub struct TenantStatus {
     pub name: String,
     pub cell: CellId,
-    pub state: String,
+    pub state: TenantState,
     /// It is gone from config.toml.
     pub removed: bool,
     pub moving: bool,
@@ -125,6 +128,17 @@ impl CellState {
     /// What stands between the state and the trouble in `CellStatus::health`.
     const BEFORE_TROUBLE: &str = ", but ";
 
+    pub fn of(cell: &Cell) -> Self {
+        match cell.health {
+            Health::Up if cell.orphaned => Self::Orphaned,
+            Health::Up => Self::Up,
+            Health::Unknown => Self::Unregistered,
+            Health::Restarting => Self::Restarting,
+            Health::Silent => Self::Silent,
+            Health::Failing => Self::Failing,
+        }
+    }
+
     /// Commands of version 0.1.0 read these words, so they stay as they are.
     pub fn words(self) -> &'static str {
         match self {
@@ -172,6 +186,10 @@ impl CellStatus {
 }
 
 impl TenantStatus {
+    pub fn owner(&self) -> Option<crate::CellId> {
+        crate::CellId::new(self.cell)
+    }
+
     /// The old cell has listed only a part while the move begins.
     pub fn bytes_to_move(&self) -> u64 {
         self.to_copy_bytes.max(self.used_bytes)

@@ -2,14 +2,10 @@
 
 mod client;
 mod saved;
-mod snapshot;
 mod watch;
 
-pub use self::{
-    client::TopologyClient,
-    snapshot::Snapshot,
-    watch::{Snapshots, Watch},
-};
+pub use self::{client::TopologyClient, watch::Watch};
+pub use crate::snapshots::Snapshots;
 
 /// How often routers and cells report to topology.
 pub const REPORT_EVERY: std::time::Duration = std::time::Duration::from_millis(500);

@@ -3,8 +3,7 @@
 use std::{io, sync::Arc, time::Duration};
 
 use anyhow::Context;
-use cellgate_model::Role;
-use cellgate_proto::v1::{Address, Credentials};
+use cellgate_model::{Address, Credentials, Role};
 use hyper_util::rt::TokioIo;
 use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::net::TcpStream;
@@ -13,16 +12,18 @@ use tokio_util::either::Either;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::{
-    cluster::Snapshots,
     read_ahead::ReadAhead,
+    snapshots::Snapshots,
     tls::{self, Certificate, Identity},
 };
 
+/// A connection, with TLS or without.
 pub type Stream = Either<ReadAhead, Box<TlsStream<ReadAhead>>>;
 
 /// Short enough that a cell which does not answer is reported within two seconds.
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
 
+/// Opens connections to one server.
 #[derive(Clone)]
 pub struct Dialer {
     address: Address,
@@ -39,10 +40,10 @@ impl Dialer {
     }
 
     /// To any other server, which must prove its host name.
-    pub fn to_outsider(address: &Address, credentials: Option<&Credentials>) -> anyhow::Result<Self> {
+    pub fn to_outsider(address: &Address, credentials: &Credentials) -> anyhow::Result<Self> {
         let secure = || {
             let name = ServerName::try_from(address.host.clone()).context("not a valid host name")?;
-            anyhow::Ok((tls::outside_client_config(credentials.unwrap_or(&Credentials::default()))?, name))
+            anyhow::Ok((tls::outside_client_config(credentials)?, name))
         };
         let tls =
             (!address.plaintext).then(secure).transpose().with_context(|| format!("cannot set up TLS to {address}"))?;
@@ -53,20 +54,25 @@ impl Dialer {
         &self.address
     }
 
+    /// Whether the server is a process of the cluster, which may be pinged often and whose certificate can be revoked.
+    pub fn is_member(&self) -> bool {
+        self.is_member
+    }
+
     pub async fn connect(&self) -> io::Result<(Stream, Option<Certificate>)> {
         let no_answer = |_| io::Error::new(io::ErrorKind::TimedOut, "no answer");
         tokio::time::timeout(CONNECT_TIMEOUT, self.open()).await.map_err(no_answer)?
     }
 
     async fn open(&self) -> io::Result<(Stream, Option<Certificate>)> {
-        let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port as u16)).await?;
-        let tcp = crate::server::tuned(tcp);
+        let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port)).await?;
+        let tcp = crate::socket::tuned(tcp);
         let Some((config, name)) = &self.tls else { return Ok((Either::Left(tcp), None)) };
         let mut stream = TlsConnector::from(config.clone()).connect(name.clone(), tcp).await?;
         stream.get_mut().1.set_buffer_limit(Some(tls::BUFFER_BYTES));
         let certificate = Certificate::of_peer(stream.get_ref().1);
         if let (Some(snapshots), Some(certificate)) = (&self.revocations, &certificate)
-            && snapshots.load().voids(certificate)
+            && certificate.is_revoked(&snapshots.load())
         {
             return Err(io::Error::other("its certificate was revoked"));
         }

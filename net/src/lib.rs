@@ -14,6 +14,9 @@ mod read_ahead;
 pub mod reply;
 pub mod server;
 pub mod shutdown;
+pub mod single_flight;
+mod snapshots;
+mod socket;
 pub mod tls;
 
 pub use self::{

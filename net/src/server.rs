@@ -20,12 +20,12 @@ use std::{
 };
 
 use anyhow::Context;
-use cellgate_proto::v1::Limits;
+use cellgate_model::Limits;
 use http::{Request, Response};
 use rustls::ServerConfig;
-use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use socket2::{Domain, Socket, Type};
 use tokio::{
-    net::{TcpListener, TcpStream},
+    net::TcpListener,
     sync::{mpsc, oneshot},
 };
 
@@ -37,7 +37,6 @@ pub use self::{
 };
 use crate::{
     Body,
-    read_ahead::ReadAhead,
     shutdown::{DRAIN, Shutdown},
 };
 
@@ -91,13 +90,6 @@ pub fn bind(address: &str) -> anyhow::Result<std::net::TcpListener> {
     listen(*first).with_context(|| format!("cannot listen on {address}"))
 }
 
-pub(crate) fn tuned(stream: TcpStream) -> ReadAhead {
-    let probes = TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
-    // These fail only on a socket that is broken already, which its first read reports.
-    let _ = (stream.set_nodelay(true), SockRef::from(&stream).set_tcp_keepalive(&probes));
-    ReadAhead::new(stream)
-}
-
 /// Lifts the limit on open files as far as the system allows.
 pub fn raise_file_limit() {
     use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
@@ -116,7 +108,7 @@ struct Worker {
 impl Server {
     pub fn new(name: &'static str, listener: std::net::TcpListener) -> Self {
         let limits = ConnectionLimits { all: 0.into(), untrusted: 0.into() };
-        limits.set(&Limits::standard());
+        limits.set(&Limits::default());
         Self { name, listener, tls: None, threads: 1, max_frame_bytes: 128 * 1024, limits: Arc::new(limits) }
     }
 

@@ -8,8 +8,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use arc_swap::ArcSwap;
-use cellgate_model::Role;
-use cellgate_proto::v1::Credentials;
+use cellgate_model::{Credentials, Role};
 use rustls::{
     CipherSuite, ClientConfig, ConfigBuilder, RootCertStore, ServerConfig, SignatureScheme, SupportedCipherSuite,
     client::{ResolvesClientCert, WantsClientCert},
@@ -75,14 +74,14 @@ fn certified_key(chain: Vec<CertificateDer<'static>>, key_pem: &[u8]) -> anyhow:
 
 /// Trusts `ca_pem`, or else the system's roots, and speaks HTTP/2.
 pub fn outside_client_config(credentials: &Credentials) -> anyhow::Result<Arc<ClientConfig>> {
-    let trusted = match credentials.ca_pem.as_str() {
-        "" => rustls_native_certs::load_native_certs().certs,
-        pem => certificates(pem.as_bytes()).context("cannot use the CA file")?,
+    let trusted = match &credentials.ca_pem {
+        None => rustls_native_certs::load_native_certs().certs,
+        Some(pem) => certificates(pem.as_bytes()).context("cannot use the CA file")?,
     };
     let builder = client_trusting(roots(trusted)?)?;
-    let mut config = match credentials.identity_pem.as_bytes() {
-        [] => builder.with_no_client_auth(),
-        pem => {
+    let mut config = match credentials.identity_pem.as_deref().map(str::as_bytes) {
+        None => builder.with_no_client_auth(),
+        Some(pem) => {
             let key = certificates(pem).and_then(|chain| certified_key(chain, pem));
             builder.with_client_cert_resolver(Swappable::new(key.context("cannot use the client certificate")?))
         }

@@ -1,23 +1,13 @@
-//! Wire types, validated names and the cell token. Nothing here does I/O.
+//! The messages on the wire, digests, and the scan of a call's first message. Nothing here does I/O.
 
-pub mod access;
 mod bounded;
-pub mod catalog;
 mod digest;
-pub mod key;
-mod limits;
-mod names;
-pub mod pattern;
-mod pools;
-mod records;
+mod entry;
 mod refusal;
+mod registry;
 pub mod request_metadata;
 pub mod resource;
-mod rights;
-mod rpc;
 pub mod scan;
-pub mod sequence;
-pub mod time;
 pub mod wire;
 
 pub use bazel_remote_apis::{
@@ -29,12 +19,7 @@ pub use bazel_remote_apis::{
 };
 pub use bounded::Bounded;
 pub use digest::{Digest, DigestFunction, Hash, Hasher};
-pub use limits::{LIMITS, Limit, has_scratch_room};
-pub use names::{AccountName, CellId, InstanceName, InvalidName, Role, TenantName, is_loopback};
-pub use records::RecordKey;
 pub use refusal::{Refusal, quoted};
-pub use rights::Rights;
-pub use rpc::{NameField, Outcome, Rpc};
 
 /// The project's own messages and services.
 #[allow(clippy::large_enum_variant)]

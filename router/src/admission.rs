@@ -15,31 +15,37 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_proto::{
-    Refusal,
-    v1::{Limits, Quota},
-};
+use cellgate_model::{Limits, Quota, time::millis_of};
+use cellgate_proto::Refusal;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 pub use self::{rate::Rate, waits::skew};
 
-/// A count with a ceiling; zero is no ceiling.
-#[derive(Default)]
+/// A count with a ceiling.
 struct Slots {
     taken: AtomicU64,
-    most: AtomicU64,
+    max: AtomicU64,
+}
+
+impl Default for Slots {
+    fn default() -> Self {
+        Self { taken: 0.into(), max: u64::MAX.into() }
+    }
 }
 
 impl Slots {
+    fn set_max(&self, max: Option<u64>) {
+        self.max.store(max.unwrap_or(u64::MAX), Relaxed);
+    }
+
     fn take(&self) -> bool {
-        let most = self.most.load(Relaxed);
-        self.taken.fetch_update(SeqCst, SeqCst, |taken| (most == 0 || taken < most).then_some(taken + 1)).is_ok()
+        let max = self.max.load(Relaxed);
+        self.taken.fetch_update(SeqCst, SeqCst, |taken| (taken < max).then_some(taken + 1)).is_ok()
     }
 
     fn has_room(&self) -> bool {
-        let most = self.most.load(Relaxed);
-        most == 0 || self.taken.load(SeqCst) < most
+        self.taken.load(SeqCst) < self.max.load(Relaxed)
     }
 
     fn give_back(&self) {
@@ -61,7 +67,7 @@ pub struct Share {
 
 impl Share {
     pub fn configure(&self, quota: &Quota) {
-        self.slots.most.store(quota.calls_in_flight, Relaxed);
+        self.slots.set_max(quota.calls_in_flight);
         self.calls.set(quota.calls_per_second);
         self.bytes.set(quota.bytes_per_second);
     }
@@ -81,12 +87,12 @@ pub struct Gate {
     slots: Slots,
     waiting: AtomicU64,
     max_waiting: AtomicU64,
-    patience_millis: AtomicU64,
+    timeout_millis: AtomicU64,
     lines: Mutex<Vec<Line>>,
 }
 
 /// Each kind of call has its own slots, so that none crowds out another.
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 pub struct Gates {
     pub builds: &'static Gate,
     pub api: &'static Gate,
@@ -108,9 +114,9 @@ impl Gates {
             (self.api, limits.api_calls_in_flight, limits.api_calls_waiting),
             (self.executions, limits.executions_in_flight, 0),
         ] {
-            gate.slots.most.store(slots, Relaxed);
+            gate.slots.set_max(Some(slots));
             gate.max_waiting.store(waiting, Relaxed);
-            gate.patience_millis.store(limits.queue_millis, Relaxed);
+            gate.timeout_millis.store(millis_of(limits.queue_timeout), Relaxed);
         }
     }
 
@@ -125,6 +131,7 @@ impl Gates {
     }
 }
 
+/// A call's slot, which is freed when this is dropped.
 pub struct Permit(Option<(&'static Gate, Arc<Share>)>);
 
 impl Permit {
@@ -158,16 +165,16 @@ impl Gate {
         Some(Permit(Some((self, share.clone()))))
     }
 
-    /// Waits for the tenant's rates to allow a call, and returns the patience that is left.
+    /// Waits for the tenant's rates to allow a call, and returns the timeout that is left.
     async fn pace(&self, share: &Share) -> Result<Duration, Refusal> {
-        let patience = Duration::from_millis(self.patience_millis.load(Relaxed));
-        let for_bytes = share.bytes.reserve(0, patience).ok_or_else(|| over("bytes a second (mib_per_second)"))?;
+        let timeout = Duration::from_millis(self.timeout_millis.load(Relaxed));
+        let for_bytes = share.bytes.reserve(0, timeout).ok_or_else(|| over("bytes a second (mib_per_second)"))?;
         let delay =
-            share.calls.reserve(1, patience).ok_or_else(|| over("calls a second (calls_per_second)"))?.max(for_bytes);
+            share.calls.reserve(1, timeout).ok_or_else(|| over("calls a second (calls_per_second)"))?.max(for_bytes);
         if !delay.is_zero() {
             Box::pin(tokio::time::sleep(delay)).await;
         }
-        Ok(patience.saturating_sub(delay))
+        Ok(timeout.saturating_sub(delay))
     }
 
     /// For streams that last too long to queue behind. A tenant gets one more only while it holds fewer than are free,
@@ -175,19 +182,18 @@ impl Gate {
     pub async fn admit_stream(&'static self, share: &Share) -> Result<Permit, Refusal> {
         self.pace(share).await?;
         let own = share.streams.get_or_init(Arc::default);
-        let most = self.slots.most.load(Relaxed);
-        let has_room = most == 0 || own.slots.taken.load(SeqCst) + self.slots.taken.load(SeqCst) < most;
+        let has_room = own.slots.taken.load(SeqCst) + self.slots.taken.load(SeqCst) < self.slots.max.load(Relaxed);
         let permit = has_room.then(|| self.try_take(own)).flatten();
         permit.ok_or_else(|| over("executions at one router (limits.executions_in_flight)"))
     }
 
     pub async fn admit(&'static self, share: &Arc<Share>) -> Result<Permit, Refusal> {
-        let patience = self.pace(share).await?;
+        let timeout = self.pace(share).await?;
         if let Some(permit) = (share.waiting.load(SeqCst) == 0).then(|| self.try_take(share)).flatten() {
             share.waits.record(Duration::ZERO);
             return Ok(permit);
         }
-        let turn = Box::pin(tokio::time::timeout(patience, self.enqueue(share))).await;
+        let turn = Box::pin(tokio::time::timeout(timeout, self.enqueue(share))).await;
         turn.ok().and_then(Result::ok).ok_or_else(|| match share.slots.has_room() {
             true => Refusal::exhausted("the router is over its limit of calls in flight: try again shortly"),
             false => over("calls in flight (calls_in_flight)"),
@@ -264,8 +270,8 @@ mod tests {
         Gates::new(&Limits {
             calls_in_flight: slots,
             calls_waiting: waiting,
-            queue_millis: 60_000,
-            ..Limits::standard()
+            queue_timeout: Duration::from_mins(1),
+            ..Limits::default()
         })
         .builds
     }

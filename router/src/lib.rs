@@ -1,43 +1,63 @@
 //! The router: it authenticates a call, finds its tenant, admits it, and relays it to the tenant's cell.
 //!
-//! `worker` holds those steps in order. Nothing on that path waits for topology or decodes a payload.
+//! `pipeline` holds those steps in order, and this file only wires the parts together. Nothing on a call's path waits
+//! for topology or decodes a payload.
 
 mod admission;
 mod auth;
-mod first_message;
-mod flight;
+mod backend;
+mod call;
+mod endpoints;
+mod extract;
+mod pipeline;
 mod relay;
 mod report;
+mod request_body;
+mod resolver;
 mod route;
-mod routes;
+mod statistics;
 mod tenants;
-mod worker;
 
 use std::{
     net::TcpListener,
     path::PathBuf,
+    rc::Rc,
     sync::{Arc, OnceLock},
 };
 
 use anyhow::ensure;
-use cellgate_model::Role;
+use cellgate_model::{Address, Role};
 use cellgate_net::{
     cluster::{Snapshots, TopologyClient, Watch},
     files,
     ops::Observed,
-    server::Server,
+    server::{ConnectionLimits, Server},
     shutdown::Shutdown,
     tls::{Identity, PublicTls},
 };
-use cellgate_proto::v1;
 use cellgate_telemetry::{
     Recorder,
     audit::{self, Audit},
 };
 use tokio::task::JoinSet;
 
+use self::{
+    admission::Gates,
+    auth::KeySets,
+    backend::{Backends, Connector},
+    call::OpenCalls,
+    endpoints::Endpoints,
+    extract::Extractor,
+    pipeline::Pipeline,
+    report::Reporter,
+    resolver::Resolver,
+    statistics::Statistics,
+    tenants::Tenants,
+};
+
+/// How a router is started.
 pub struct Options {
-    pub topology: Vec<v1::Address>,
+    pub topology: Vec<Address>,
     pub identity: PathBuf,
     pub state_dir: PathBuf,
     pub listener: TcpListener,
@@ -47,23 +67,6 @@ pub struct Options {
     pub threads: usize,
     /// Default: a file in the state folder.
     pub audit: Option<audit::Destination>,
-}
-
-/// What all threads share.
-pub(crate) struct Router {
-    topology: TopologyClient,
-    snapshots: Snapshots,
-    region: Option<String>,
-    recorder: Recorder,
-    issuers: auth::Issuers,
-    gates: admission::Gates,
-    tenants: tenants::Tenants,
-    sightings: report::Sightings,
-    held: first_message::Held,
-    external_capabilities: routes::ExternalCapabilities,
-    stopping: Shutdown,
-    /// For work that no one thread owns.
-    runtime: tokio::runtime::Handle,
 }
 
 /// What the operations port sees, from before the router has a snapshot.
@@ -83,12 +86,13 @@ impl Observed for Observer {
 /// Serves until `shutdown`.
 pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) -> anyhow::Result<()> {
     let identity = Identity::load(&options.identity, Some(&options.state_dir))?;
-    let (file, role) = (options.identity.display(), identity.role());
-    ensure!(role == Role::Router, "{file} is the identity of {role}, not of a router");
+    let role = identity.role();
+    ensure!(role == Role::Router, "{} is the identity of {role}, not of a router", options.identity.display());
     files::create_private_dir(&options.state_dir)?;
-    let destination =
-        options.audit.unwrap_or_else(|| audit::Destination::File(options.state_dir.join(audit::FILE_NAME)));
-    let audit = Audit::open(&destination, Box::new(|| None))?;
+    let own_file = audit::Destination::File(options.state_dir.join(audit::FILE_NAME));
+    let audit = Audit::open(&options.audit.unwrap_or(own_file), Box::new(|| None))?;
+    let recorder = Arc::new(Recorder::new(audit, "cellgate_router_call_duration_seconds"));
+
     let topology = TopologyClient::new(&options.topology, &identity);
     let mut tasks = JoinSet::new();
     tasks.spawn(topology.clone().keep_identity_fresh());
@@ -96,21 +100,16 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
         return Ok(());
     };
     let watch = watch?;
+    let snapshots = watch.snapshots.clone();
 
-    let router = Arc::new(Router {
-        topology,
-        snapshots: watch.snapshots.clone(),
-        region: options.region,
-        recorder: Recorder::new(audit, "cellgate_router_call_duration_seconds"),
-        issuers: auth::Issuers::load(&options.state_dir),
-        gates: admission::Gates::new(&watch.snapshots.load().limits),
-        tenants: Default::default(),
-        sightings: Default::default(),
-        held: Default::default(),
-        external_capabilities: Default::default(),
-        stopping: shutdown.clone(),
-        runtime: tokio::runtime::Handle::current(),
-    });
+    let gates = Gates::new(snapshots.load().limits());
+    let tenants = Arc::<Tenants>::default();
+    let statistics = Arc::<Statistics>::default();
+    let key_sets = KeySets::load(&options.state_dir);
+    let connector = Arc::new(Connector::new(identity, snapshots.clone(), statistics.clone()));
+    let extractor = Arc::<Extractor>::default();
+    let endpoints = Arc::new(Endpoints::new(topology.clone(), gates, tenants.clone(), shutdown.clone()));
+
     let address = options.listener.local_addr()?;
     let mut server = Server::new("router", options.listener);
     server.threads = options.threads;
@@ -118,29 +117,36 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     if let Some(tls) = options.tls {
         tasks.spawn(tls.follow_files());
     }
-    tasks.spawn(follow_limits(router.clone(), server.limits.clone()));
-    tasks.spawn(auth::keep_issuers_fresh(router.clone()));
-    tasks.spawn(report::keep_probing(router.clone()));
+    tasks.spawn(follow_limits(snapshots.clone(), server.limits.clone(), gates, tenants.clone()));
+    tasks.spawn(key_sets.clone().keep_fresh(snapshots.clone()));
+    tasks.spawn(backend::keep_probing(connector.clone(), snapshots.clone()));
+    let sources = report::Sources { gates, tenants: tenants.clone(), statistics: statistics.clone() };
+    let mut reporter = Reporter::new(topology, sources, watch.saved.clone(), address, options.region.as_deref());
     // Known to topology before it is ready, so that `key create` waits for this router too.
-    let mut reporter = report::Reporter::new(router.clone(), address, watch.saved.clone());
     reporter.report().await;
     tasks.spawn(reporter.keep_reporting());
     observer.0.get_or_init(|| shutdown.clone());
     tracing::info!(%address, tls = server.tls.is_some(), "router is listening");
 
-    let for_threads = router.clone();
-    let outcome = server.serve(move || worker::Worker::start(&for_threads), shutdown).await;
-    tokio::task::spawn_blocking(move || router.recorder.close()).await?;
+    let shared = resolver::Shared { snapshots, key_sets, tenants, statistics, region: options.region };
+    let for_calls = recorder.clone();
+    let start_thread = move || {
+        let resolver = Resolver::new(shared.clone(), Backends::new(connector.clone()));
+        let calls = OpenCalls::new(for_calls.clone());
+        Rc::new(Pipeline { resolver, calls, extractor: extractor.clone(), gates, endpoints: endpoints.clone() }).start()
+    };
+    let outcome = server.serve(start_thread, shutdown).await;
+    tokio::task::spawn_blocking(move || recorder.close()).await?;
     outcome
 }
 
-async fn follow_limits(router: Arc<Router>, connections: Arc<cellgate_net::server::ConnectionLimits>) {
-    let mut changes = router.snapshots.changes();
+async fn follow_limits(snapshots: Snapshots, connections: Arc<ConnectionLimits>, gates: Gates, tenants: Arc<Tenants>) {
+    let mut changes = snapshots.changes();
     loop {
-        let snapshot = router.snapshots.load();
-        connections.set(&snapshot.limits);
-        router.gates.configure(&snapshot.limits);
-        router.tenants.configure(&snapshot);
+        let snapshot = snapshots.load();
+        connections.set(snapshot.limits());
+        gates.configure(snapshot.limits());
+        tenants.configure(&snapshot);
         drop(snapshot);
         let _ = changes.changed().await;
     }

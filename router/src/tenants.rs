@@ -2,9 +2,7 @@
 
 use std::sync::{Arc, LazyLock, atomic::AtomicU64};
 
-use cellgate_model::TenantName;
-use cellgate_net::cluster::Snapshot;
-use cellgate_proto::v1::Tenant;
+use cellgate_model::{Snapshot, Tenant, TenantName};
 use cellgate_telemetry::metrics::CallCounters;
 use foldhash::HashMap;
 use metrics::Label;
@@ -12,6 +10,7 @@ use parking_lot::Mutex;
 
 use crate::admission::Share;
 
+/// One tenant's counters and limits at this router.
 pub struct TenantState {
     pub counters: CallCounters,
     pub refusals: AtomicU64,
@@ -25,12 +24,13 @@ impl TenantState {
     }
 
     /// For every name that is no tenant's, so that callers cannot add labels.
-    pub fn unknown() -> Arc<Self> {
+    pub fn unknown() -> &'static Arc<Self> {
         static UNKNOWN: LazyLock<Arc<TenantState>> = LazyLock::new(|| TenantState::new("unknown".into()));
-        UNKNOWN.clone()
+        &UNKNOWN
     }
 }
 
+/// The state of each tenant that has had a call.
 #[derive(Default)]
 pub struct Tenants(Mutex<HashMap<TenantName, Arc<TenantState>>>);
 
@@ -38,11 +38,11 @@ impl Tenants {
     /// `default` is counted by name even while it is off: operators want to see who still lands there.
     pub fn open(&self, name: &TenantName, record: Option<&Tenant>) -> Arc<TenantState> {
         if record.is_none() && !name.is_default() {
-            return TenantState::unknown();
+            return TenantState::unknown().clone();
         }
         let new = || {
             let state = TenantState::new(name.to_string());
-            state.share.configure(&record.and_then(|record| record.quota).unwrap_or_default());
+            state.share.configure(&record.map(|record| record.quota).unwrap_or_default());
             state
         };
         self.0.lock().entry(name.clone()).or_insert_with(new).clone()
@@ -51,7 +51,7 @@ impl Tenants {
     pub fn configure(&self, snapshot: &Snapshot) {
         self.0.lock().retain(|name, state| match snapshot.tenants.get(name) {
             Some(record) => {
-                state.share.configure(&record.quota.unwrap_or_default());
+                state.share.configure(&record.quota);
                 true
             }
             None => name.is_default(),

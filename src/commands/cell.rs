@@ -32,7 +32,7 @@ pub struct Args {
 
 pub fn id_in(name: &str) -> Result<CellId, String> {
     let digits = name.rsplit_once('-').filter(|(word, _)| !word.is_empty()).map_or(name, |(_, digits)| digits);
-    digits.parse().ok().filter(|id| *id > 0).ok_or_else(|| "a cell's id is a number from 1 up".into())
+    digits.parse().map_err(|_| "a cell's id is a number from 1 up".into())
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {

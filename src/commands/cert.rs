@@ -1,6 +1,8 @@
 //! `cellgate cert`
 
-use cellgate_model::{Role, time::Millis};
+use std::time::Duration;
+
+use cellgate_model::Role;
 use cellgate_proto::v1::{RevokeIdentityRequest, admin_service_client::AdminServiceClient};
 use cellgate_topology::pki::{self, Ca};
 
@@ -26,7 +28,7 @@ enum Action {
         name: String,
         /// How long it lasts; its holder renews it halfway through [default: 365d]
         #[arg(long, value_name = "SPAN", value_parser = values::span)]
-        valid_for: Option<Millis>,
+        valid_for: Option<Duration>,
     },
     /// Void every certificate issued so far for a name, and rotate the master secret
     Revoke {

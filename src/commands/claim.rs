@@ -1,6 +1,6 @@
 //! `cellgate claim`
 
-use cellgate_model::CellId;
+use cellgate_model::{CellId, wire::cell_field};
 use cellgate_proto::v1::{
     CreateClaimRequest, DestroyClaimRequest, GetClaimRequest, GetOwnerRequest, Owner, Pair,
     claim_service_client::ClaimServiceClient,
@@ -30,7 +30,7 @@ enum Action {
         #[arg(value_name = "BUCKET/VALUE", required = true, value_parser = pair)]
         pairs: Vec<Pair>,
         /// The owner's cell [default: the caller]
-        #[arg(long)]
+        #[arg(long, value_parser = super::cell::id_in)]
         cell: Option<CellId>,
     },
     /// Show all that an owner has claimed, such as tenant/spoke-dev
@@ -71,7 +71,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         Action::Create { cluster, owner, pairs, cell } => ask!(
             cluster.admin().await?,
             ClaimServiceClient::create_claim,
-            CreateClaimRequest { owner: Some(owner), pairs, cell: cell.unwrap_or(0) }
+            CreateClaimRequest { owner: Some(owner), pairs, cell: cell_field(cell) }
         )?,
         Action::Get { cluster, owner } => {
             ask!(cluster.admin().await?, ClaimServiceClient::get_claim, GetClaimRequest { owner: Some(owner) })?

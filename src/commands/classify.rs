@@ -1,5 +1,6 @@
 //! `cellgate classify`
 
+use cellgate_model::wire::optional;
 use cellgate_proto::v1::{ClassifyRequest, ClassifyType, classify_service_client::ClassifyServiceClient};
 use serde_json::json;
 
@@ -25,11 +26,11 @@ pub struct Args {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let request = ClassifyRequest { r#type: ClassifyType::from_word(&args.kind).into(), value: args.value };
     let found = ask!(args.cluster.admin().await?, ClassifyServiceClient::classify, request)?;
-    match found.tenant.as_str() {
-        _ if args.json => {
-            output::json(&json!({ "cell": found.cell, "address": found.address, "tenant": found.tenant }))
-        }
-        "" => output::line(format!("cell {} at {}", found.cell, found.address)),
-        tenant => output::line(format!("{tenant} is on cell {} at {}", found.cell, found.address)),
+    if args.json {
+        return output::json(&json!({ "cell": found.cell, "address": found.address, "tenant": found.tenant }));
+    }
+    match optional(found.tenant) {
+        Some(tenant) => output::line(format!("{tenant} is on cell {} at {}", found.cell, found.address)),
+        None => output::line(format!("cell {} at {}", found.cell, found.address)),
     }
 }

@@ -1,11 +1,11 @@
 //! `cellgate get`: Bazel's credential helper. It trades a key, or a CI job's own token, for a session token.
 
-use std::io::Read;
+use std::{io::Read, time::Duration};
 
 use anyhow::{Context, bail};
 use cellgate_model::{
+    Timestamp,
     http_route::{AUTH_PATH, TENANT_HEADER},
-    time,
 };
 use serde_json::{Value, json};
 
@@ -57,7 +57,7 @@ async fn github_token(audience: &str) -> anyhow::Result<String> {
     };
     let mut url: url::Url = variable("ACTIONS_ID_TOKEN_REQUEST_URL")?.parse()?;
     url.query_pairs_mut().append_pair("audience", audience);
-    let client = reqwest::Client::builder().timeout(std::time::Duration::from_secs(5)).build()?;
+    let client = reqwest::Client::builder().timeout(Duration::from_secs(5)).build()?;
     let response =
         client.get(url).bearer_auth(variable("ACTIONS_ID_TOKEN_REQUEST_TOKEN")?).send().await?.error_for_status()?;
     let answer: Value = serde_json::from_slice(&response.bytes().await?)?;
@@ -78,7 +78,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         None => args.credential.key()?,
     };
     let (status, answer) = trade(&args.credential, &args.endpoint, secret.as_deref(), args.tenant.as_deref()).await?;
-    let Some((token, expires_at)) = answer["token"].as_str().zip(answer["expires_at"].as_str().and_then(time::parse))
+    let Some((token, expires_at)) =
+        answer["token"].as_str().zip(answer["expires_at"].as_str().and_then(Timestamp::parse))
     else {
         let hint = if secret.is_none() { " (set CELLGATE_KEY or CELLGATE_KEY_FILE)" } else { "" };
         bail!(
@@ -88,8 +89,6 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         );
     };
     // Bazel uses a token to its last moment, so it is told of an earlier one.
-    let early = expires_at - (expires_at.saturating_sub(time::now()) / 5).min(2 * time::MINUTE);
-    output::line(
-        json!({ "headers": { "authorization": [format!("Bearer {token}")] }, "expires": time::rfc3339(early) }),
-    )
+    let early = expires_at - (expires_at.since(Timestamp::now()) / 5).min(Duration::from_mins(2));
+    output::line(json!({ "headers": { "authorization": [format!("Bearer {token}")] }, "expires": early.to_string() }))
 }

@@ -5,13 +5,13 @@ use std::{net::TcpListener, sync::Arc, time::Duration};
 use anyhow::Context;
 use cellgate_config::{Config, edit::edit, template};
 use cellgate_exec::{Sandbox, Staging, platform};
-use cellgate_model::{CellId, Rights, Role, key};
+use cellgate_model::{Address, CellId, PoolKind, Rights, Role, TenantName, key};
 use cellgate_net::{Body, files, ops::Observed, server::bind, shutdown::Shutdown};
-use cellgate_proto::v1::{Address, CreateKeyRequest, Empty, admin_service_client::AdminServiceClient, pool::Kind};
+use cellgate_proto::v1::{CreateKeyRequest, admin_service_client::AdminServiceClient};
 use cellgate_topology::{folder::ClusterFolder, pki::Ca};
 use tokio::task::JoinSet;
 
-use super::bazelrc::Lines;
+use super::{bazelrc::Lines, key::all_keys};
 use crate::{
     cluster::{Admin, Cluster, Folder, ask},
     output,
@@ -69,9 +69,9 @@ fn bind_or_move(address: &Address, note: impl FnOnce(&str) -> anyhow::Result<()>
 }
 
 /// A cell goes on serving its cache when a pool refuses to start. Whoever asked for execution wants to know at once.
-async fn try_sandboxes(config: &Config, tenant: &str, folder: &ClusterFolder) -> anyhow::Result<()> {
+async fn try_sandboxes(config: &Config, tenant: &TenantName, folder: &ClusterFolder) -> anyhow::Result<()> {
     for pool in config.settings.pools.iter().filter(|pool| platform::is_open_to(pool, tenant)) {
-        if let Some(Kind::Sandbox(settings)) = &pool.kind {
+        if let PoolKind::Sandbox(settings) = &pool.kind {
             let scratch = folder.0.join("sandbox-trial");
             let outcome = Sandbox::start(settings, &Staging::open(&scratch)?, std::slice::from_ref(&folder.0)).await;
             let _ = std::fs::remove_dir_all(scratch);
@@ -97,7 +97,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .clone();
     if args.execute {
         try_sandboxes(&config, &tenant, &folder).await?;
-        edit(&file, |document| document.set_tenant(&tenant, "execute", Some(true.into())))?;
+        edit(&file, |document| document.set_tenant(tenant.as_str(), "execute", Some(true.into())))?;
     }
     let front = bind(&args.listen).context("choose another address with --listen")?;
     let mut endpoint = front.local_addr()?;
@@ -108,7 +108,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     for cell in config.cells.values().filter(|cell| cell.external.is_none()) {
         let note =
             |moved: &str| Ok(edit(&file, |document| document.set_cell(cell.id, "address", moved.into())).map(drop)?);
-        cell_listeners.push((cell.id, bind_or_move(&cell.address.clone().unwrap_or_default(), note)?));
+        cell_listeners.push((cell.id, bind_or_move(&cell.address, note)?));
     }
     let (cluster, ca) = (Cluster::in_folder(args.folder.clone()), Ca::load(&folder)?);
     let topology = cluster.topology()?;
@@ -168,7 +168,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             process.ops_address
         );
         let endpoint = format!("grpc://{endpoint}");
-        output::line(Lines { endpoint, tenant, key: Some(key), execute: args.execute, ..Lines::default() })?;
+        output::line(Lines {
+            endpoint,
+            tenant: tenant.to_string(),
+            key: Some(key),
+            execute: args.execute,
+            ..Lines::default()
+        })?;
         std::future::pending().await
     };
     let outcome = tokio::select! {
@@ -186,18 +192,17 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 /// The same key on every run, so that pasted lines keep working; a new one if that was revoked.
-async fn own_key(admin: &Admin, folder: &ClusterFolder, tenant: &String) -> anyhow::Result<String> {
+async fn own_key(admin: &Admin, folder: &ClusterFolder, tenant: &TenantName) -> anyhow::Result<String> {
     let path = folder.0.join("dev.key");
     let saved = std::fs::read_to_string(&path).unwrap_or_default().trim().to_owned();
-    let mut keys = ask!(admin, AdminServiceClient::list_keys, Empty {})?.keys.into_iter().filter_map(|info| info.key);
-    if keys.any(|known| {
-        Some(known.id.as_str()) == key::id_of(&saved) && known.revoked_at == 0 && known.tenants.contains(tenant)
-    }) {
+    let keys = all_keys(admin).await?;
+    let known = keys.iter().map(|listed| &listed.key).find(|known| Some(known.id.as_str()) == key::id_of(&saved));
+    if known.is_some_and(|known| known.revoked_at.is_none() && known.tenants.contains(tenant)) {
         return Ok(saved);
     }
     let request = CreateKeyRequest {
         account: "dev".into(),
-        tenants: vec![tenant.clone()],
+        tenants: vec![tenant.to_string()],
         rights: Rights::USUAL.bits(),
         expires_at: 0,
     };

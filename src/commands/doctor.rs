@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::bail;
 use cellgate_client::{Client, Connection, Error};
+use cellgate_model::{Address, Credentials};
 use cellgate_net::{Dialer, random};
-use cellgate_proto::{DigestFunction::Sha256, v1::Address};
+use cellgate_proto::DigestFunction::Sha256;
 use cellgate_telemetry::explain;
 use tonic::Code;
 
@@ -64,7 +65,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 async fn reach(args: &Args) -> Result<(), Finding> {
     let address = &args.endpoint.0;
-    let plain = Dialer::to_outsider(&Address { plaintext: true, ..address.clone() }, None)
+    let plain = Dialer::to_outsider(&Address { plaintext: true, ..address.clone() }, &Credentials::default())
         .map_err(|error| finding("reach", error, "check the address"))?;
     let unreachable = |error| {
         finding(
@@ -98,7 +99,7 @@ async fn reach(args: &Args) -> Result<(), Finding> {
         "TLS",
         format!(
             "the certificate holds until {}",
-            cellgate_model::time::date(certificate.map_or(0, |own| own.expires_at))
+            certificate.map_or("an unknown date".into(), |own| own.expires_at.date())
         ),
     );
     Ok(())

@@ -5,7 +5,7 @@ mod save;
 use std::path::PathBuf;
 
 use anyhow::{anyhow, bail, ensure};
-use cellgate_model::time::{Millis, SECOND};
+use cellgate_model::time::{Millis, SECOND, millis_of};
 use cellgate_proto::{
     Digest, DigestFunction,
     asset::{FetchBlobRequest, FetchDirectoryRequest, Qualifier, fetch_client::FetchClient},
@@ -55,10 +55,10 @@ pub struct Args {
     qualifier: Vec<String>,
     /// Download again what the cache got before this: a span (10m) or a time (2027-01-20T12:00:00Z)
     #[arg(long, value_name = "WHEN", value_parser = values::past)]
-    max_age: Option<Millis>,
+    max_age: Option<cellgate_model::Timestamp>,
     /// Stop waiting after this long (90s); the download goes on
     #[arg(long, value_name = "SPAN", value_parser = values::span)]
-    timeout: Option<Millis>,
+    timeout: Option<std::time::Duration>,
     /// Name the content by BLAKE3 instead of SHA-256
     #[arg(long)]
     blake3: bool,
@@ -123,9 +123,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     let function = if args.blake3 { DigestFunction::Blake3 } else { DigestFunction::Sha256 };
     let (qualifiers, uris, digest_function) = (args.qualifiers()?, args.uris.clone(), function.to_wire());
-    let timeout = args.timeout.map(seconds_and_nanos).map(|(seconds, nanos)| Duration { seconds, nanos });
-    let oldest_content_accepted =
-        args.max_age.map(seconds_and_nanos).map(|(seconds, nanos)| Timestamp { seconds, nanos });
+    let timeout =
+        args.timeout.map(millis_of).map(seconds_and_nanos).map(|(seconds, nanos)| Duration { seconds, nanos });
+    let oldest_content_accepted = args
+        .max_age
+        .map(|moment| seconds_and_nanos(moment.millis()))
+        .map(|(seconds, nanos)| Timestamp { seconds, nanos });
     let (instance, connection) = (args.instance().await?, args.credential.connect(&args.endpoint)?);
     let (instance_name, mut client) = (instance.clone(), FetchClient::new(connection.clone()));
 

@@ -1,7 +1,7 @@
 //! `cellgate init`
 
 use cellgate_config::template;
-use cellgate_model::time;
+use cellgate_model::Timestamp;
 
 use crate::cluster::Folder;
 
@@ -14,7 +14,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let folder = args.folder.get();
-    cellgate_topology::init(&folder, &args.folder.config(), &template::for_init(time::now()))?;
+    cellgate_topology::init(&folder, &args.folder.config(), &template::for_init(Timestamp::now()))?;
     let (dir, config) = (folder.0.display(), args.folder.config());
     eprintln!(
         "Made the cluster folder {dir}. Edit {}, then run:\n\n  cellgate cert issue --dir {dir} cell-1\n  cellgate topology --dir {dir}\n  \

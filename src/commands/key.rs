@@ -2,14 +2,14 @@
 
 use anyhow::ensure;
 use cellgate_model::{
-    AccountName, Rights, key,
-    time::{self, Millis},
+    AccountName, Key, Rights, TenantName, Timestamp, key,
+    wire::{optional_time, time_field},
 };
-use cellgate_proto::v1::{CreateKeyRequest, Empty, Key, RevokeKeyRequest, admin_service_client::AdminServiceClient};
+use cellgate_proto::v1::{CreateKeyRequest, Empty, RevokeKeyRequest, admin_service_client::AdminServiceClient};
 use serde_json::json;
 
 use crate::{
-    cluster::{Cluster, ask},
+    cluster::{Admin, Cluster, ask},
     output, values,
 };
 
@@ -61,7 +61,7 @@ struct Create {
     rights: Option<Rights>,
     /// When it ends: a span (90d) or a date (2027-01-20)
     #[arg(long, value_name = "WHEN", value_parser = values::future)]
-    expires: Option<Millis>,
+    expires: Option<Timestamp>,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -85,7 +85,7 @@ async fn create(args: Create) -> anyhow::Result<()> {
         account: args.account.to_string(),
         tenants: args.tenant,
         rights: rights.bits(),
-        expires_at: args.expires.unwrap_or(0),
+        expires_at: time_field(args.expires),
     };
     let created = ask!(args.cluster.admin().await?, AdminServiceClient::create_key, request)?;
     if !rights.has_any(Rights::WRITE_RESULTS) {
@@ -96,42 +96,66 @@ async fn create(args: Create) -> anyhow::Result<()> {
     output::line(created.key)
 }
 
+/// A key as topology lists it, without its hash.
+pub struct Listed {
+    pub key: Key,
+    last_used_at: Option<Timestamp>,
+}
+
+pub async fn all_keys(admin: &Admin) -> anyhow::Result<Vec<Listed>> {
+    let mut keys = Vec::new();
+    for info in ask!(admin, AdminServiceClient::list_keys, Empty {})?.keys {
+        let Some(key) = info.key else { continue };
+        keys.push(Listed { key: key.try_into()?, last_used_at: optional_time(info.last_used_at) });
+    }
+    Ok(keys)
+}
+
 fn state(key: &Key) -> &'static str {
-    match key.revoked_at {
-        0 if time::has_passed(key.expires_at, time::now()) => "expired",
-        0 => "active",
-        _ => "revoked",
+    if key.revoked_at.is_some() {
+        "revoked"
+    } else if Timestamp::now().has_reached(key.expires_at) {
+        "expired"
+    } else {
+        "active"
     }
 }
 
+fn tenants(key: &Key) -> Vec<&str> {
+    key.tenants.iter().map(TenantName::as_str).collect()
+}
+
 async fn list(cluster: &Cluster, tenant: Option<String>, as_json: bool) -> anyhow::Result<()> {
-    let all = ask!(cluster.admin().await?, AdminServiceClient::list_keys, Empty {})?.keys.into_iter();
-    let keys = all
-        .filter_map(|info| Some((info.key?, info.last_used_at)))
-        .filter(|(key, _)| tenant.iter().all(|name| key.tenants.contains(name)));
-    let when = |moment: Millis| (moment != 0).then(|| time::rfc3339(moment));
+    let mut keys = all_keys(&cluster.admin().await?).await?;
+    if let Some(tenant) = tenant {
+        keys.retain(|listed| tenants(&listed.key).contains(&tenant.as_str()));
+    }
+    let when = |moment: Option<Timestamp>| moment.map(|moment| moment.to_string());
     if as_json {
-        let row = |(key, used_at): (Key, Millis)| {
+        let row = |Listed { key, last_used_at }: &Listed| {
             json!({
-                "id": key.id, "account": key.account, "tenants": key.tenants, "state": state(&key),
-                "rights": Rights::from_bits(key.rights).names().collect::<Vec<_>>(),
-                "created_at": when(key.created_at), "expires_at": when(key.expires_at), "last_used_at": when(used_at),
+                "id": key.id,
+                "account": key.account.as_str(),
+                "tenants": tenants(key),
+                "state": state(key),
+                "rights": key.rights.names().collect::<Vec<_>>(),
+                "created_at": key.created_at.to_string(),
+                "expires_at": when(key.expires_at),
+                "last_used_at": when(*last_used_at),
             })
         };
-        return output::json(&keys.map(row).collect::<Vec<_>>());
+        return output::json(&keys.iter().map(row).collect::<Vec<_>>());
     }
-    let row = |(key, used_at): (Key, Millis)| {
-        let (rights, state, tenants) =
-            (Rights::from_bits(key.rights).to_string(), state(&key).into(), key.tenants.join(","));
+    let row = |Listed { key, last_used_at }: &Listed| {
         [
-            key.id,
-            key.account,
-            tenants,
-            rights,
-            state,
+            key.id.clone(),
+            key.account.to_string(),
+            tenants(key).join(","),
+            key.rights.to_string(),
+            state(key).into(),
             when(key.expires_at).unwrap_or_default(),
-            when(used_at).unwrap_or("never".into()),
+            when(*last_used_at).unwrap_or("never".into()),
         ]
     };
-    output::table(["ID", "ACCOUNT", "TENANTS", "RIGHTS", "STATE", "EXPIRES", "LAST USE"], keys.map(row))
+    output::table(["ID", "ACCOUNT", "TENANTS", "RIGHTS", "STATE", "EXPIRES", "LAST USE"], keys.iter().map(row))
 }

@@ -1,6 +1,6 @@
 //! `cellgate ls`
 
-use cellgate_model::{catalog::MAX_PAGE, status::bytes_in_words, time};
+use cellgate_model::{Timestamp, catalog::MAX_PAGE, status::bytes_in_words};
 use cellgate_proto::v1::{ListRequest, Listed, Order};
 use serde_json::json;
 
@@ -55,7 +55,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let entry = |entry: &Listed| {
             json!({
                 "tenant": entry.tenant, "cell": entry.cell, "kind": entry.kind, "key": entry.key, "size": entry.size,
-                "created_at": time::rfc3339_millis(entry.created_at), "used_at": time::rfc3339_millis(entry.used_at),
+                "created_at": Timestamp::from_millis(entry.created_at).rfc3339_millis(),
+                "used_at": Timestamp::from_millis(entry.used_at).rfc3339_millis(),
                 "account": entry.account, "target": entry.target,
             })
         };
@@ -67,7 +68,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     } else {
         let row = |entry: Listed| {
             [
-                time::rfc3339(entry.created_at),
+                Timestamp::from_millis(entry.created_at).to_string(),
                 entry.tenant,
                 entry.cell.to_string(),
                 entry.account,

@@ -61,7 +61,7 @@ fn tenant_row(tenant: &TenantStatus) -> [String; 8] {
     [
         tenant.name.clone(),
         tenant.cell.to_string(),
-        tenant.state.clone(),
+        tenant.state.name().into(),
         of_limit(tenant.used_bytes, tenant.budget_bytes),
         tenant
             .hit_rate()

@@ -8,16 +8,15 @@ use cellgate_config::{
     edit::{Value, edit},
 };
 use cellgate_model::{
-    CellId, TenantName,
+    CellId, Tenant, TenantName, Timestamp,
     status::{Status, TenantStatus, bytes_in_words},
-    time,
 };
-use cellgate_proto::v1::{PurgeTenantRequest, Tenant, admin_service_client::AdminServiceClient};
+use cellgate_proto::v1::{PurgeTenantRequest, admin_service_client::AdminServiceClient};
 use serde_json::json;
 
 use crate::{
     cluster::{Cluster, Folder, ask},
-    moves::{assign, await_moves},
+    moves::{assign, await_moves, cell_value},
     output,
 };
 
@@ -75,7 +74,7 @@ struct Add {
     /// spoke-<team>, or default
     name: TenantName,
     /// Its cell [default: topology places it]
-    #[arg(long)]
+    #[arg(long, value_parser = super::cell::id_in)]
     cell: Option<CellId>,
     /// The region to place it in
     #[arg(long)]
@@ -107,7 +106,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 fn add(args: Add) -> anyhow::Result<()> {
     let number = |number: f64| if number.fract() == 0.0 { Value::from(number as i64) } else { number.into() };
     let keys = [
-        ("cell", args.cell.map(|cell| i64::from(cell).into())),
+        ("cell", args.cell.map(cell_value)),
         ("region", args.region.map(Value::from)),
         ("cache_gib", args.cache_gib.map(number)),
         ("ttl_days", args.ttl_days.map(number)),
@@ -119,21 +118,27 @@ fn add(args: Add) -> anyhow::Result<()> {
 }
 
 fn list(config: &Config, as_json: bool) -> anyhow::Result<()> {
-    let cell = |tenant: &Tenant| tenant.wish.as_ref().map(|wish| wish.cell).filter(|cell| *cell != 0);
-    let budget = |tenant: &Tenant| Some(tenant.budget_bytes).filter(|bytes| *bytes != 0);
-    let state = |tenant: &Tenant| tenant.state_at(time::now()).name();
+    let now = Timestamp::now();
+    let aliases = |tenant: &Tenant| tenant.aliases.iter().map(ToString::to_string).collect::<Vec<_>>();
     if as_json {
-        let row = |tenant: &Tenant| json!({ "name": tenant.name, "cell": cell(tenant), "state": state(tenant), "budget_bytes": budget(tenant), "aliases": tenant.aliases });
+        let row = |tenant: &Tenant| {
+            json!({
+                "name": tenant.name.as_str(),
+                "cell": tenant.spec.cell,
+                "state": tenant.state_at(now).name(),
+                "budget_bytes": tenant.budget_bytes,
+                "aliases": aliases(tenant),
+            })
+        };
         return output::json(&config.tenants.iter().map(row).collect::<Vec<_>>());
     }
     let row = |tenant: &Tenant| {
-        let cell = cell(tenant).map_or("any".into(), |cell| cell.to_string());
         [
-            tenant.name.clone(),
-            cell,
-            state(tenant).into(),
-            budget(tenant).map(bytes_in_words).unwrap_or_default(),
-            tenant.aliases.join(","),
+            tenant.name.to_string(),
+            tenant.spec.cell.map_or("any".into(), |cell| cell.to_string()),
+            tenant.state_at(now).name().into(),
+            tenant.budget_bytes.map(bytes_in_words).unwrap_or_default(),
+            aliases(tenant).join(","),
         ]
     };
     output::table(["TENANT", "CELL", "STATE", "BUDGET", "ALIASES"], config.tenants.iter().map(row))
@@ -149,7 +154,7 @@ async fn move_to(cluster: &Cluster, name: &TenantName, cell: CellId, no_wait: bo
     let tenant = config
         .tenants
         .iter()
-        .find(|tenant| tenant.name == name.as_str())
+        .find(|tenant| tenant.name == *name)
         .with_context(|| format!("{} has no tenant {name}", path.display()))?;
     let target = config.cells.get(&cell).with_context(|| format!("{} has no cell {cell}", path.display()))?;
     ensure!(!target.orphaned, "cell {cell} is orphaned, and takes no tenant");
@@ -158,7 +163,8 @@ async fn move_to(cluster: &Cluster, name: &TenantName, cell: CellId, no_wait: bo
         return Ok(());
     }
     let admin = cluster.admin().await.context("config.toml is changed, and the move begins when topology runs")?;
-    await_moves(&admin, |tenant| tenant.name == name.as_str() && (tenant.cell != cell || tenant.moving)).await?;
+    await_moves(&admin, |tenant| tenant.name == name.as_str() && (tenant.owner() != Some(cell) || tenant.moving))
+        .await?;
     match status_of(&admin.status().await?, name).and_then(|tenant| tenant.importing_until.as_ref()) {
         Some(until) => eprintln!("{name} is on cell {cell}, which imports what builds ask for until {until}."),
         None => eprintln!("{name} is on cell {cell}."),
@@ -182,7 +188,7 @@ async fn purge(cluster: &Cluster, name: &TenantName, is_sure: bool) -> anyhow::R
     ask!(admin, AdminServiceClient::purge_tenant, PurgeTenantRequest { tenant: name.to_string() })?;
     let mut absent = Vec::new();
     let is_done = |status: &Status| {
-        let is_up = |id: &CellId| status.cells.iter().any(|cell| cell.id == *id && cell.is_up());
+        let is_up = |id: &u32| status.cells.iter().any(|cell| cell.id == *id && cell.is_up());
         absent = status_of(status, name).map(|tenant| tenant.purging.clone()).unwrap_or_default();
         Ok(!absent.iter().any(is_up))
     };

@@ -2,7 +2,7 @@
 
 use std::{fs, sync::OnceLock, time::Duration};
 
-use cellgate_model::{Outcome, Rpc, time};
+use cellgate_model::{Outcome, Rpc, Timestamp};
 use metrics::{Counter, Histogram, Label};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use rustix::process::{Resource, getrlimit};
@@ -16,7 +16,7 @@ pub fn install() -> anyhow::Result<()> {
     let registry = PrometheusBuilder::new().set_buckets(&SECONDS)?.install_recorder()?;
     REGISTRY.get_or_init(|| registry.clone());
     metrics::gauge!("cellgate_build_info", "version" => crate::SOFTWARE).set(1);
-    metrics::gauge!("process_start_time_seconds").set((time::now() / time::SECOND) as f64);
+    metrics::gauge!("process_start_time_seconds").set(Timestamp::now().secs() as f64);
     tokio::spawn(async move {
         loop {
             // Histograms keep each sample until this runs.

@@ -1,6 +1,6 @@
 //! `ls`, `invalidate` and `transfer`.
 
-use cellgate_model::time;
+use cellgate_model::Timestamp;
 use cellgate_proto::reapi::OutputDirectory;
 use serde_json::Value;
 use tonic::Code;
@@ -53,7 +53,7 @@ async fn invalidating_cures_a_poisoned_cache_on_the_standby_too() {
         (cluster.client(A).await, cluster.client_with(A, Some(&cluster.key_with(A, "rogue", &[]).await)));
     rogue.build("earlier", b"x").await.unwrap();
     cluster.until_tenant(A, "the standby has caught up", |tenant| tenant.standby_caught_up).await;
-    let noon = time::rfc3339_millis(time::now());
+    let noon = Timestamp::now().rfc3339_millis();
     rogue.build("poisoned", b"x").await.unwrap();
     honest.build("sound", b"x").await.unwrap();
     let cure = ["invalidate", "--account", "rogue", "--since", &noon, "--dry-run"];

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use cellgate_model::time;
-use cellgate_proto::v1::{Credentials, ListRequest, catalog_service_client::CatalogServiceClient};
+use cellgate_model::{Credentials, time};
+use cellgate_proto::v1::{ListRequest, catalog_service_client::CatalogServiceClient};
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tonic::Code;
@@ -144,7 +144,7 @@ async fn a_client_certificate_stands_for_an_account() {
     let client = |(certificate, key): (String, String)| {
         Client::with_tls(
             &cluster.address("router"),
-            &Credentials { ca_pem: ca.pem(), identity_pem: certificate + &key, ..Default::default() },
+            &Credentials { ca_pem: Some(ca.pem()), identity_pem: Some(certificate + &key), ..Default::default() },
             A,
         )
     };

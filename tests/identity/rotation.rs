@@ -1,8 +1,10 @@
 //! Secrets and certificates change under load.
 
-use cellgate_model::time;
+use std::time::Duration;
+
+use cellgate_model::{Credentials, Timestamp};
 use cellgate_net::Dialer;
-use cellgate_proto::v1::{Credentials, WatchRequest, cluster_service_client::ClusterServiceClient};
+use cellgate_proto::v1::{WatchRequest, cluster_service_client::ClusterServiceClient};
 use rustix::process::Signal;
 use tonic::Code;
 
@@ -20,7 +22,7 @@ async fn rotating_everything_under_load_fails_no_call() {
     let first_expiry = cluster.identity("cell-1").certificate().expires_at;
     cluster.start_with(&[cell(1, ""), tenant(A, "")]).await;
     let (key, address) = (cluster.key(A).await, cluster.address("router"));
-    let trusting = |ca: &TestCa| Credentials { ca_pem: ca.pem(), ..Default::default() };
+    let trusting = |ca: &TestCa| Credentials { ca_pem: Some(ca.pem()), ..Default::default() };
     let client = Client::with_tls(&address, &trusting(&ca), A).with_key(Some(&key));
     let mut load = Load::start(&client).await;
 
@@ -32,10 +34,13 @@ async fn rotating_everything_under_load_fails_no_call() {
     let next_ca = TestCa::new(cluster.scratch(), "next");
     next_ca.secure(&mut cluster, "router");
     let dialer =
-        Dialer::to_outsider(&cellgate_config::parse_address(&address, 0).unwrap(), Some(&trusting(&next_ca))).unwrap();
+        Dialer::to_outsider(&cellgate_config::parse_address(&address, 0).unwrap(), &trusting(&next_ca)).unwrap();
     until("the new public certificate is served", async || dialer.connect().await.is_ok()).await;
 
-    until("the first internal certificates have expired", async || time::now() > first_expiry + 1000).await;
+    until("the first internal certificates have expired", async || {
+        Timestamp::now() > first_expiry + Duration::from_secs(1)
+    })
+    .await;
     // A second router and a command make new connections, which only renewed certificates allow.
     cluster.up("router-2").await;
     Client::new(&cluster.address("router-2"), A, Some(&cluster.key(A).await)).get_result("load 0 0").await.unwrap();
@@ -91,7 +96,7 @@ async fn a_broken_public_certificate_is_logged_each_time_and_the_old_one_serves(
     let ca = TestCa::new(cluster.scratch(), "public");
     ca.secure(&mut cluster, "router");
     cluster.start_with(&[cell(1, ""), tenant(A, "")]).await;
-    let (key, trusting) = (cluster.key(A).await, Credentials { ca_pem: ca.pem(), ..Default::default() });
+    let (key, trusting) = (cluster.key(A).await, Credentials { ca_pem: Some(ca.pem()), ..Default::default() });
     let logged = |cluster: &Cluster, line| cluster.process("router").log().matches(line).count();
     for round in 1..=2 {
         let faults = logged(&cluster, "keeping the old certificate");

@@ -1,6 +1,7 @@
 //! A client of the cache protocols, built on the published message types. It never retries.
 
 use bytes::Bytes;
+use cellgate_model::Credentials;
 use cellgate_net::Dialer;
 use cellgate_proto::{
     Digest,
@@ -11,7 +12,6 @@ use cellgate_proto::{
         capabilities_client::CapabilitiesClient, content_addressable_storage_client::ContentAddressableStorageClient,
     },
     resource::ResourceName,
-    v1::Credentials,
 };
 use tonic::{
     Request, Status,
@@ -56,14 +56,12 @@ pub struct Client {
 impl Client {
     pub fn new(address: &str, instance: &str, key: Option<&str>) -> Self {
         let address = cellgate_config::parse_address(&format!("grpc://{address}"), 0).unwrap();
-        Self::over(Dialer::to_outsider(&address, None).unwrap().channel(), instance).with_key(key)
+        Self::over(Dialer::to_outsider(&address, &Credentials::default()).unwrap().channel(), instance).with_key(key)
     }
 
     pub fn with_tls(address: &str, credentials: &Credentials, instance: &str) -> Self {
         Self::over(
-            Dialer::to_outsider(&cellgate_config::parse_address(address, 0).unwrap(), Some(credentials))
-                .unwrap()
-                .channel(),
+            Dialer::to_outsider(&cellgate_config::parse_address(address, 0).unwrap(), credentials).unwrap().channel(),
             instance,
         )
     }

@@ -8,11 +8,13 @@ use std::{
 };
 
 use cellgate_model::{
-    CellId, Role,
+    Address, CellId, Role, Snapshot,
     status::{Status, TenantStatus},
 };
-use cellgate_net::{Dialer, cluster::Snapshot, tls::Identity};
-use cellgate_proto::v1::{Address, WatchRequest, cluster_service_client::ClusterServiceClient};
+use cellgate_net::{Dialer, tls::Identity};
+use cellgate_proto::v1::{
+    Empty, WatchRequest, admin_service_client::AdminServiceClient, cluster_service_client::ClusterServiceClient,
+};
 use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
@@ -21,8 +23,12 @@ use tonic::transport::Channel;
 use super::{Client, Output, Process, eventually, free_port, run, until};
 
 /// A `[[cells]]` table. The cluster fills in a port that is free.
-pub fn cell(id: CellId, keys: &str) -> String {
+pub fn cell(id: u32, keys: &str) -> String {
     format!("[[cells]]\nid = {id}\naddress = \"127.0.0.1:@cell-{id}@\"\n{keys}\n")
+}
+
+pub fn cell_id(number: u32) -> CellId {
+    CellId::new(number).unwrap()
 }
 
 pub fn tenant(name: &str, keys: &str) -> String {
@@ -44,6 +50,8 @@ pub struct Cluster {
 impl Cluster {
     /// Runs `init`, and starts nothing.
     pub async fn new() -> Self {
+        // The first use seeds the generator, which would otherwise count against a handshake's timeout.
+        aws_lc_rs::rand::fill(&mut [0]).unwrap();
         let (scratch, ports) = (tempfile::tempdir().unwrap(), BTreeMap::new());
         let cluster = Self {
             processes: BTreeMap::new(),
@@ -215,8 +223,16 @@ impl Cluster {
         serde_json::from_str(&self.run(&["status", "--json"]).await.ok()).unwrap()
     }
 
+    /// Asks the first running topology itself. Each `cellgate status` takes a fifth of a second of CPU to seed its
+    /// random numbers, so polling with that command would keep a core busy.
     pub async fn until(&self, what: &str, holds: impl Fn(&Status) -> bool) {
-        until(what, async || holds(&self.status().await)).await;
+        let topology = self.processes.keys().find(|name| name.starts_with("topology")).expect("no topology is running");
+        let mut admin = AdminServiceClient::new(self.channel(topology, "admin"));
+        until(what, async || {
+            let answer = admin.get_status(Empty {}).await;
+            answer.is_ok_and(|answer| holds(&serde_json::from_str(&answer.get_ref().json).unwrap()))
+        })
+        .await;
     }
 
     pub async fn until_tenant(&self, name: &str, what: &str, holds: impl Fn(&TenantStatus) -> bool) {
@@ -252,7 +268,7 @@ impl Cluster {
 
     /// Mutual TLS to a topology or a cell, as the holder of `identity`.
     pub fn channel(&self, to: &str, identity: &str) -> Channel {
-        let address = Address { host: "127.0.0.1".into(), port: self.ports[to].into(), plaintext: false };
+        let address = Address { host: "127.0.0.1".into(), port: self.ports[to], plaintext: false };
         Dialer::to_member(&address, to.parse().unwrap_or(Role::Topology), &self.identity(identity), None).channel()
     }
 
@@ -264,7 +280,7 @@ impl Cluster {
             .unwrap()
             .into_inner();
         let mut snapshot = Snapshot::default();
-        snapshot.apply(updates.message().await.unwrap().unwrap());
+        snapshot.apply(updates.message().await.unwrap().unwrap().try_into().unwrap());
         snapshot
     }
 

@@ -156,7 +156,7 @@ async fn health_needs_someone_heard_and_most_routers() {
     until("the cell has been suspect for a while", async || {
         topology.report(report("cut off", 100)).await.unwrap();
         assert!(cluster.status().await.cells[0].healthy);
-        probes += u32::from(cluster.snapshot_of("router").await.cells[&1].suspect);
+        probes += u32::from(cluster.snapshot_of("router").await.cells[&cell_id(1)].suspect);
         probes > 3
     })
     .await;

@@ -6,9 +6,8 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-use cellgate_model::token::Secret;
-use cellgate_net::{shutdown::Shutdown, tls::Identity};
-use cellgate_proto::v1::{Version, record::Kind};
+use cellgate_model::{Cell, Record, Tenant, Timestamp, Version, status::CellState, token::Secret};
+use cellgate_net::{random, shutdown::Shutdown, tls::Identity};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast};
 use tonic::Status;
@@ -25,7 +24,7 @@ use crate::{
 /// Deltas that a watcher may be behind before it is sent everything again.
 const BACKLOG: usize = 1024;
 /// How long a change waits to be confirmed. A process that takes longer is cut off, and gets it when it is back.
-const PROPAGATION: Duration = Duration::from_secs(3);
+const PROPAGATION_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Holds the state, and is the one way to change it.
 pub struct Authority {
@@ -37,10 +36,10 @@ pub struct Authority {
     pub replicas: Replicas,
     /// Why this replica's config.toml is not in force, if it is not.
     pub config_error: Mutex<Option<String>>,
-    /// Wakes the reconciler.
     pub wake_reconciler: Notify,
     pub stopping: Shutdown,
     state: ArcSwap<State>,
+    /// One change or catch-up runs at a time, so that deltas leave in order.
     turn: tokio::sync::Mutex<()>,
     deltas: broadcast::Sender<Arc<Delta>>,
 }
@@ -67,8 +66,10 @@ impl Authority {
             turn: ().into(),
             deltas: broadcast::Sender::new(BACKLOG),
         });
-        let first = authority.change(|draft| Ok(reconcile::secrets::ensure_epoch(draft))).await;
-        if first.map_err(|status| anyhow::anyhow!("{}", status.message()))? {
+        let salt = random::bytes();
+        let is_new =
+            authority.change(|draft| Ok(reconcile::secrets::ensure_epoch(draft, salt, Timestamp::now()))).await;
+        if is_new.map_err(|status| anyhow::anyhow!("{}", status.message()))? {
             authority.tracker.expect_nobody();
         }
         Ok(authority)
@@ -83,9 +84,8 @@ impl Authority {
         self.deltas.subscribe()
     }
 
-    fn publish(&self, mut state: State, delta: Delta) {
-        state.shared.version = delta.version.clone();
-        metrics::gauge!("cellgate_topology_version").set(delta.version.number as f64);
+    fn publish(&self, state: State, delta: Delta) {
+        metrics::gauge!("cellgate_topology_version").set(state.snapshot.version.number as f64);
         self.state.store(Arc::new(state));
         let _ = self.deltas.send(Arc::new(delta));
         self.wake_reconciler.notify_one();
@@ -99,11 +99,10 @@ impl Authority {
 
     async fn catch_up(&self) -> Result<(), Status> {
         let known = self.state();
-        let Some(update) = self.database.records_since(&known.shared.version).await? else { return Ok(()) };
-        let mut state = if update.is_everything { State::default() } else { State::clone(&known) };
-        let changes: Vec<_> =
-            update.records.into_iter().map(|(kind, is_removal)| state.apply(kind, is_removal)).collect();
-        self.publish(state, Delta { version: update.version, changes: (!update.is_everything).then_some(changes) });
+        let Some(update) = self.database.records_since(&known.snapshot.version).await? else { return Ok(()) };
+        let mut state = State::clone(&known);
+        let delta = state.apply(update);
+        self.publish(state, delta);
         Ok(())
     }
 
@@ -114,28 +113,34 @@ impl Authority {
             self.catch_up().await?;
             let mut draft = Draft::of(&self.state());
             let answer = decide(&mut draft)?;
-            let (state, changes) = draft.finish();
+            let (mut state, changes) = draft.finish();
             if changes.is_empty() {
                 return Ok(answer);
             }
-            let version = Version { number: state.shared.version.number + 1, ..state.shared.version.clone() };
+            state.snapshot.version.number += 1;
+            let version = state.snapshot.version.clone();
             if self.database.commit(&version, &changes).await? {
-                changes.iter().for_each(count_takeover);
-                self.publish(state, Delta { version, changes: Some(changes) });
+                changes.iter().for_each(announce);
+                self.publish(state, Delta::Changes { version, changes });
                 return Ok(answer);
             }
         }
     }
 
-    /// Waits until every live router, and with `cells_too` every live cell, holds the present state.
-    pub async fn await_propagation(&self, cells_too: bool) {
-        let (version, began) = (self.state().shared.version.clone(), Instant::now());
-        let all_hold = || {
-            self.tracker.is_settled()
-                && self.tracker.routers_hold(&version)
-                && (!cells_too || self.tracker.cells_hold(&version))
-        };
-        while !all_hold() && began.elapsed() < PROPAGATION {
+    /// Waits until every live router holds the present state.
+    pub async fn await_routers(&self) {
+        self.await_propagation(|version| self.tracker.routers_hold(version)).await;
+    }
+
+    /// Waits until every live router and every live cell holds the present state.
+    pub async fn await_routers_and_cells(&self) {
+        self.await_propagation(|version| self.tracker.routers_hold(version) && self.tracker.cells_hold(version)).await;
+    }
+
+    async fn await_propagation(&self, is_held: impl Fn(&Version) -> bool) {
+        let version = self.state().snapshot.version.clone();
+        let deadline = Instant::now() + PROPAGATION_TIMEOUT;
+        while !(self.tracker.is_settled() && is_held(&version)) && Instant::now() < deadline {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
@@ -147,15 +152,26 @@ impl Authority {
     }
 }
 
-/// Of a change that this replica has committed.
-fn count_takeover(change: &Change) {
-    if let (Some(Kind::Tenant(old)), Some(Kind::Tenant(new))) = (&change.old, &change.new)
-        && let (from, to) = (old.placed().owner, new.placed().owner)
-        && from != to
-        && from != 0
-        && new.placed().failed_owner == from
-    {
-        tracing::warn!(tenant = new.name, "cell {to} takes over from cell {from}");
-        metrics::counter!("cellgate_topology_takeovers_total", "mode" => if new.has_sync_standby() { "sync" } else { "async" }).increment(1);
+/// Logs and counts a change that this replica has committed, if operators care about it.
+fn announce(change: &Change) {
+    match (&change.old, &change.new) {
+        (Some(Record::Cell(old)), Some(Record::Cell(new))) => announce_health(old, new),
+        (Some(Record::Tenant(old)), Some(Record::Tenant(new))) => announce_takeover(old, new),
+        _ => {}
+    }
+}
+
+fn announce_health(old: &Cell, new: &Cell) {
+    if old.health != new.health {
+        tracing::info!(cell = new.id.get(), "the cell is {}", CellState::of(new).words());
+    }
+}
+
+fn announce_takeover(old: &Tenant, new: &Tenant) {
+    let (Some(from), Some(to)) = (old.placement.owner, new.placement.owner) else { return };
+    if from != to && new.placement.failed_owner == Some(from) {
+        tracing::warn!(tenant = new.name.as_str(), "cell {to} takes over from cell {from}");
+        let mode = if new.has_sync_standby() { "sync" } else { "async" };
+        metrics::counter!("cellgate_topology_takeovers_total", "mode" => mode).increment(1);
     }
 }

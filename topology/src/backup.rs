@@ -8,9 +8,9 @@ use std::{
 
 use anyhow::{Context, ensure};
 use cellgate_config::Config;
-use cellgate_model::time;
+use cellgate_model::{Timestamp, Version};
 use cellgate_net::files;
-use cellgate_proto::{DigestFunction, v1::Version};
+use cellgate_proto::DigestFunction;
 use prost::Message;
 
 use crate::{
@@ -48,8 +48,8 @@ pub async fn backup(folder: &ClusterFolder, config: &Path, database: Option<Stri
     if url.is_none() {
         files::create_private_dir(&folder.topology_state())?;
     }
-    let (database, kind) =
-        (Database::open(folder, url.as_deref()).await?, if url.is_some() { "PostgreSQL" } else { "SQLite" });
+    let database = Database::open(folder, url.as_deref()).await?;
+    let kind = if url.is_some() { "PostgreSQL" } else { "SQLite" };
     ensure!(
         !database.is_empty().await?,
         "the {kind} database holds no cluster: if topology runs with --database, give that here too"
@@ -75,7 +75,7 @@ pub async fn backup(folder: &ClusterFolder, config: &Path, database: Option<Stri
         let mut header = tar::Header::new_gnu();
         header.set_size(bytes.len() as u64);
         header.set_mode(0o600);
-        header.set_mtime(time::now() / time::SECOND);
+        header.set_mtime(Timestamp::now().secs());
         archive.append_data(&mut header, name, bytes.as_slice())?;
     }
     Ok(Backup { archive: archive.into_inner()?, source: kind })
@@ -84,7 +84,8 @@ pub async fn backup(folder: &ClusterFolder, config: &Path, database: Option<Stri
 fn unpack(archive: &[u8]) -> anyhow::Result<Files> {
     let mut contents = Files::new();
     for entry in tar::Archive::new(archive).entries()? {
-        let (mut entry, mut bytes) = (entry?, Vec::new());
+        let mut entry = entry?;
+        let mut bytes = Vec::new();
         entry.read_to_end(&mut bytes)?;
         contents.insert(entry.path()?.to_string_lossy().into_owned(), bytes);
     }
@@ -139,14 +140,15 @@ pub async fn restore(
     Ok(())
 }
 
-/// Cells hold results of generations after the backup's, which new writes must still outrank.
 async fn raise_generations(database: &Database) -> Result<(), tonic::Status> {
-    while let Some(update) = database.records_since(&Version::default()).await? {
+    while let Some(everything) = database.records_since(&Version::default()).await? {
         let mut state = State::default();
-        update.records.into_iter().for_each(|(kind, is_removal)| drop(state.apply(kind, is_removal)));
+        state.apply(everything);
         let mut draft = Draft::of(&state);
-        reconcile::placement::raise_all_generations(&mut draft, time::now());
-        if database.commit(&Version { number: update.version.number + 1, ..update.version }, &draft.finish().1).await? {
+        reconcile::placement::raise_all_generations(&mut draft, Timestamp::now());
+        let (mut state, changes) = draft.finish();
+        state.snapshot.version.number += 1;
+        if database.commit(&state.snapshot.version, &changes).await? {
             break;
         }
     }

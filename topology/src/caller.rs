@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use cellgate_model::{CellId, Role};
+use cellgate_model::{CellId, Role, Tenant};
 use cellgate_net::tls::Certificate;
-use cellgate_proto::v1::Tenant;
 use tonic::{Request, Response, Status};
 
 /// What a gRPC method returns.
@@ -32,22 +31,29 @@ impl Caller {
         )))
     }
 
-    /// The cell that a call is about: a cell's own, which zero also means, or any for an admin.
-    pub fn acting_for(&self, named: CellId) -> Result<CellId, Status> {
-        match self.role {
-            Role::Cell(own) if named == 0 => Ok(own),
-            Role::Admin if named == 0 => Err(Status::invalid_argument("name a cell: the caller is not one")),
-            Role::Admin => Ok(named),
-            _ if named == 0 => Err(Status::permission_denied("this call needs the identity of a cell or an admin")),
-            _ => self.require(Role::Cell(named)).map(|()| named),
+    /// The cell that a call is about. A cell acts for itself, and need not say so. An admin names any cell.
+    pub fn acting_for(&self, named: Option<CellId>) -> Result<CellId, Status> {
+        match (self.role, named) {
+            (Role::Admin, Some(named)) => Ok(named),
+            (Role::Admin, None) => Err(Status::invalid_argument("name a cell: the caller is not one")),
+            (_, Some(named)) => self.require(Role::Cell(named)).map(|()| named),
+            (Role::Cell(own), None) => Ok(own),
+            (_, None) => Err(Status::permission_denied("this call needs the identity of a cell or an admin")),
         }
     }
 
-    pub fn may_see(&self, tenant: &Tenant) -> bool {
-        !matches!(self.role, Role::Cell(id) if !tenant.placed().involves(id))
+    /// Checks that the caller is the cell whose id a request holds.
+    pub fn require_cell(&self, id: u32) -> Result<CellId, Status> {
+        let id =
+            CellId::new(id).ok_or_else(|| Status::permission_denied("this call must name the caller's own cell"))?;
+        self.require(Role::Cell(id)).map(|()| id)
     }
-}
 
-pub fn no_such_cell(id: CellId) -> Status {
-    Status::not_found(format!("there is no cell {id} in config.toml: add it under [[cells]]"))
+    /// A cell sees only the tenants in which it has a part.
+    pub fn may_see(&self, tenant: &Tenant) -> bool {
+        match self.role {
+            Role::Cell(own) => tenant.placement.involves(own),
+            _ => true,
+        }
+    }
 }

@@ -7,7 +7,8 @@ use std::{
 };
 
 use cellgate_model::CellId;
-use cellgate_proto::v1::{CellReport, RouterReport, Version};
+
+use crate::reports::{CellDetails, CellReport, RouterReport};
 
 /// Five heartbeats.
 pub const SILENT_AFTER: Duration = Duration::from_millis(2500);
@@ -80,6 +81,11 @@ impl Heartbeats {
         run.end.saturating_duration_since(silent_since)
     }
 
+    /// What a cell last said of itself, however long ago.
+    pub fn details_of(&self, cell: CellId) -> Option<&CellDetails> {
+        self.cells.get(&cell)?.report.details.as_ref()
+    }
+
     pub fn live_routers(&self, now: Instant) -> impl Iterator<Item = &RouterReport> {
         self.routers.values().filter(move |heartbeat| heartbeat.is_live(now)).map(|heartbeat| &*heartbeat.report)
     }
@@ -100,9 +106,4 @@ fn keep_latest<K: Ord, Report>(known: &mut BTreeMap<K, Heartbeat<Report>>, key: 
         _ => at,
     };
     known.insert(key, Heartbeat { report: Arc::new(report), at, steady_since });
-}
-
-/// Whether a process that has applied one version holds all of another.
-pub fn holds(applied: &Option<Version>, version: &Version) -> bool {
-    applied.as_ref().is_some_and(|held| held.lineage == version.lineage && held.number >= version.number)
 }

@@ -8,6 +8,8 @@
 //! | what asks for a change | `services`, `registry`, `config_file`, and the `reconciler` that acts on heartbeats |
 //! | what decides it, without I/O | `reconcile`, over `state` and `heartbeats` |
 //! | what commits it | `authority`, to the `database` |
+//!
+//! Protobuf ends at the services, in `reports` and in `database`. The decisions see only the model's types.
 
 mod authority;
 pub mod backup;
@@ -23,6 +25,7 @@ mod reconcile;
 mod reconciler;
 mod registry;
 mod replicas;
+mod reports;
 mod services;
 mod state;
 mod status;
@@ -84,7 +87,8 @@ impl Observed for Observer {
 /// Serves until `shutdown`.
 pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) -> anyhow::Result<()> {
     let folder = &options.folder;
-    let (ca, secret) = (Arc::new(Ca::load(folder)?), folder.read_secret()?);
+    let ca = Arc::new(Ca::load(folder)?);
+    let secret = folder.read_secret()?;
     files::create_private_dir(&folder.topology_state())?;
     let identity = ca.own_identity(folder, Role::Topology)?;
     ensure!(identity.role() == Role::Topology, "{} is not topology's identity", folder.identity("topology").display());
@@ -115,7 +119,8 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     let mut server = Server::new("topology", listener);
     server.tls = Some(authority.identity.server_config());
     server.threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(4));
-    let (routes, for_threads) = (services::routes(&authority)?, authority.clone());
+    let routes = services::routes(&authority)?;
+    let for_threads = authority.clone();
     let outcome = server.serve(move || services::Front::new(&for_threads, routes.clone()), shutdown).await;
     tasks.shutdown().await;
     authority.leave().await;

@@ -8,7 +8,7 @@ mod view;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use cellgate_model::{status::Status, time};
+use cellgate_model::{Timestamp, status::Status};
 use cellgate_net::{Body, reply, server::Incoming};
 use futures_util::FutureExt;
 use http::{
@@ -29,7 +29,7 @@ const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src dat
 pub struct Page {
     pub authority: Arc<Authority>,
     history: Mutex<History>,
-    /// One look at a time keeps samples in order, and leaves the database to topology's real work.
+    /// One sample at a time keeps them in order, and leaves the database to topology's real work.
     turn: tokio::sync::Mutex<()>,
 }
 
@@ -41,7 +41,7 @@ impl Page {
     async fn sample(&self) -> Status {
         let _turn = self.turn.lock().await;
         let status = status::gather(&self.authority).await;
-        self.history.lock().record(&status.tenants, time::now());
+        self.history.lock().record(&status.tenants, Timestamp::now());
         status
     }
 
@@ -58,14 +58,14 @@ impl Page {
             response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
             return response;
         }
-        let viewer = match Viewer::of(request, peer, &self.authority.state().shared) {
+        let viewer = match Viewer::of(request, peer, &self.authority.state().snapshot) {
             Ok(viewer) => viewer,
             Err(refusal) => return reply::refusal(&refusal, false),
         };
         let page = self.clone();
         let html = async move {
             let status = viewer.narrow(page.sample().await);
-            Ok(Frame::data(view::render(&status, &page.history.lock(), &viewer, time::now()).into_string().into()))
+            Ok(Frame::data(view::render(&status, &page.history.lock(), &viewer, Timestamp::now()).into_string().into()))
         };
         let body = Body::from_frames(html.into_stream());
         let mut response = reply::typed(StatusCode::OK, "text/html; charset=utf-8", body);

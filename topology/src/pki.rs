@@ -1,12 +1,9 @@
 //! The cluster's certificate authority.
 
-use std::path::Path;
+use std::{path::Path, time::Duration};
 
 use anyhow::{Context, ensure};
-use cellgate_model::{
-    Role,
-    time::{DAY, HOUR, Millis, SECOND, now},
-};
+use cellgate_model::{Role, Timestamp};
 use cellgate_net::{
     files,
     tls::{self, Certificate, Identity},
@@ -20,10 +17,11 @@ use time::OffsetDateTime;
 use crate::folder::ClusterFolder;
 
 /// Each process renews its own halfway through.
-pub const LIFETIME: Millis = 365 * DAY;
-const CA_LIFETIME: Millis = 30 * 365 * DAY;
+pub const LIFETIME: Duration = Duration::from_hours(365 * 24);
+const CA_LIFETIME: Duration = Duration::from_hours(30 * 365 * 24);
+const MIN_LIFETIME: Duration = Duration::from_secs(1);
 /// For hosts whose clock is behind.
-const BACKDATED: Millis = HOUR;
+const BACKDATED: Duration = Duration::from_hours(1);
 
 /// Signs the certificates of the cluster's processes.
 pub struct Ca {
@@ -31,18 +29,22 @@ pub struct Ca {
     certificate_pem: String,
 }
 
-fn parameters(name: &str, alternative_names: Vec<String>, lifetime: Millis) -> anyhow::Result<CertificateParams> {
-    let (now, mut parameters) = (now(), CertificateParams::new(alternative_names)?);
-    let date = |moment: Millis| OffsetDateTime::from_unix_timestamp((moment / SECOND) as i64);
+fn parameters(name: &str, alternative_names: Vec<String>, lifetime: Duration) -> anyhow::Result<CertificateParams> {
+    let now = Timestamp::now();
+    let mut parameters = CertificateParams::new(alternative_names)?;
+    let date = |moment: Timestamp| OffsetDateTime::from_unix_timestamp(moment.secs() as i64);
     parameters.distinguished_name.push(DnType::CommonName, name);
     parameters.serial_number = Some(Certificate::serial_number(now).into());
-    (parameters.not_before, parameters.not_after) = (date(now - BACKDATED)?, date(now + lifetime + SECOND - 1)?);
+    parameters.not_before = date(now - BACKDATED)?;
+    // A certificate counts whole seconds, so its end is rounded up.
+    parameters.not_after = date(now + lifetime + Duration::from_millis(999))?;
     Ok(parameters)
 }
 
 impl Ca {
     pub(crate) fn create(folder: &ClusterFolder) -> anyhow::Result<Self> {
-        let (key, mut parameters) = (KeyPair::generate()?, parameters("cellgate cluster CA", Vec::new(), CA_LIFETIME)?);
+        let key = KeyPair::generate()?;
+        let mut parameters = parameters("cellgate cluster CA", Vec::new(), CA_LIFETIME)?;
         parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         files::write_private(&folder.ca_key(), key.serialize_pem().as_bytes())?;
@@ -63,24 +65,26 @@ impl Ca {
     }
 
     /// The certificate, followed by the CA's.
-    fn sign(&self, name: &str, lifetime: Millis, key: &impl PublicKeyData) -> anyhow::Result<String> {
+    fn sign(&self, name: &str, lifetime: Duration, key: &impl PublicKeyData) -> anyhow::Result<String> {
         let role: Role = name.parse()?;
         let mut names = vec![tls::dns_name(role)];
-        // So that curl can reach /v1/classify on topology's own host.
-        names.extend(["localhost", "127.0.0.1"].map(String::from).into_iter().filter(|_| role == Role::Topology));
+        if role == Role::Topology {
+            // With these names, curl can reach /v1/classify on topology's own host.
+            names.extend(["localhost".into(), "127.0.0.1".into()]);
+        }
         let mut parameters = parameters(name, names, lifetime)?;
         parameters.use_authority_key_identifier_extension = true;
         parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        parameters
-            .extended_key_usages
-            .extend(matches!(role, Role::Topology | Role::Cell(_)).then_some(ExtendedKeyUsagePurpose::ServerAuth));
+        if matches!(role, Role::Topology | Role::Cell(_)) {
+            parameters.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+        }
         Ok(parameters.signed_by(key, &self.issuer)?.pem() + &self.certificate_pem)
     }
 
     /// Writes an identity file with a new key.
-    pub fn issue(&self, name: &str, lifetime: Millis, path: &Path) -> anyhow::Result<()> {
-        ensure!((SECOND..=CA_LIFETIME).contains(&lifetime), "a certificate may last from one second to 30 years");
+    pub fn issue(&self, name: &str, lifetime: Duration, path: &Path) -> anyhow::Result<()> {
+        ensure!((MIN_LIFETIME..=CA_LIFETIME).contains(&lifetime), "a certificate may last from one second to 30 years");
         let key = KeyPair::generate()?;
         files::write_private(path, (self.sign(name, lifetime, &key)? + &key.serialize_pem()).as_bytes())
     }
@@ -89,8 +93,8 @@ impl Ca {
     pub(crate) fn renew(&self, old: &Certificate, request_pem: &str) -> anyhow::Result<String> {
         let request =
             CertificateSigningRequestParams::from_pem(request_pem).context("the signing request is not valid")?;
-        let lifetime = old.expires_at.saturating_sub(old.issued_at) / SECOND * SECOND;
-        self.sign(&old.name, lifetime.clamp(SECOND, CA_LIFETIME), &request.public_key)
+        let lifetime = Duration::from_secs(old.expires_at.since(old.issued_at).as_secs());
+        self.sign(&old.name, lifetime.clamp(MIN_LIFETIME, CA_LIFETIME), &request.public_key)
     }
 
     /// The identity of a role in the cluster folder. One that has expired unused is issued anew, since the CA is at hand.

@@ -1,70 +1,82 @@
-//! The loop in which topology acts on what it hears.
+//! The loop in which topology acts on heartbeats.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use cellgate_model::{CellId, sequence, time};
+use cellgate_model::{CellId, Timestamp};
+use tonic::Status;
 
 use crate::{
     authority::Authority,
     reconcile::{self, health::Outages},
+    state::{Draft, State},
 };
 
-const EVERY: Duration = Duration::from_millis(200);
-/// So that news from many cells shares a round.
+/// How long the reconciler rests if nothing wakes it.
+const INTERVAL: Duration = Duration::from_millis(200);
+/// It always rests this long, so that news from many cells shares a round.
 const MIN_PAUSE: Duration = Duration::from_millis(10);
 
 pub async fn run(authority: Arc<Authority>) {
-    let (mut outages, mut was_up, mut exported) = (Outages::default(), true, Vec::new());
+    let mut outages = Outages::default();
+    let mut is_database_up = true;
+    let mut exported_cells = Vec::new();
     loop {
-        let began = std::time::Instant::now();
-        let round = async {
-            if authority.database.is_shared {
-                authority.replicas.exchange(&authority.database, &authority.tracker).await?;
+        let began = Instant::now();
+        let outcome = round(&authority, &mut outages).await;
+        match &outcome {
+            Err(status) if is_database_up => {
+                tracing::error!("topology can change nothing, and builds go on: {}", status.message());
             }
-            authority
-                .change(|draft| {
-                    let (heartbeats, now) = (authority.tracker.latest(), time::now());
-                    reconcile::health::judge(draft, &heartbeats, &mut outages, std::time::Instant::now());
-                    reconcile::reconcile(draft, &heartbeats, now);
-                    Ok(())
-                })
-                .await
-        };
-        let outcome = round.await;
-        match (&outcome, std::mem::replace(&mut was_up, outcome.is_ok())) {
-            (Err(status), true) => {
-                tracing::error!("topology can change nothing, and builds go on: {}", status.message())
-            }
-            (Ok(()), false) => tracing::info!("the database answers again"),
+            Ok(()) if !is_database_up => tracing::info!("the database answers again"),
             _ => {}
         }
-        metrics::gauge!("cellgate_topology_database_up").set(u8::from(was_up));
-        export(&authority, &mut exported);
+        is_database_up = outcome.is_ok();
+        metrics::gauge!("cellgate_topology_database_up").set(u8::from(is_database_up));
+        export(&authority.state(), &mut exported_cells);
         // In a very large cluster a round takes a while, and must leave time for calls.
-        tokio::time::sleep(MIN_PAUSE.max(began.elapsed()).min(EVERY)).await;
-        let _ = tokio::time::timeout(EVERY, authority.wake_reconciler.notified()).await;
+        tokio::time::sleep(began.elapsed().clamp(MIN_PAUSE, INTERVAL)).await;
+        let _ = tokio::time::timeout(INTERVAL, authority.wake_reconciler.notified()).await;
     }
 }
 
-fn export(authority: &Authority, exported: &mut Vec<CellId>) {
-    let state = authority.state();
+async fn round(authority: &Authority, outages: &mut Outages) -> Result<(), Status> {
+    if authority.database.is_shared {
+        authority.replicas.exchange(&authority.database, &authority.tracker).await?;
+    }
+    let decide = |draft: &mut Draft| {
+        let heartbeats = authority.tracker.latest();
+        let gone_down = reconcile::health::judge(draft, &heartbeats, outages, Instant::now());
+        reconcile::reconcile(draft, &heartbeats, Timestamp::now());
+        Ok(gone_down)
+    };
+    for cell in authority.change(decide).await? {
+        outages.record(cell, Instant::now());
+    }
+    Ok(())
+}
+
+fn export(state: &State, exported_cells: &mut Vec<CellId>) {
     // A series cannot be withdrawn, and the last value of a removed cell would keep its alerts firing.
-    for gone in std::mem::replace(exported, state.shared.cells.keys().copied().collect())
-        .iter()
-        .filter(|id| !state.shared.cells.contains_key(id))
-    {
-        metrics::gauge!("cellgate_topology_cell_up", "cell" => gone.to_string()).set(f64::NAN);
-        metrics::gauge!("cellgate_topology_sequence_saturation_ratio", "cell" => gone.to_string()).set(f64::NAN);
+    for removed in exported_cells.drain(..).filter(|id| state.cell(*id).is_none()) {
+        export_cell(removed, f64::NAN, f64::NAN);
     }
-    for cell in state.shared.cells.values() {
-        let label = [("cell", cell.id.to_string())];
+    for cell in state.snapshot.cells.values() {
         // An orphaned cell is down on purpose, which is no cause for an alert.
-        metrics::gauge!("cellgate_topology_cell_up", &label).set(u8::from(cell.is_up() || cell.orphaned));
-        let used = state.memos.get(&cell.id).map_or(&[][..], |memo| &memo.used_ids);
-        metrics::gauge!("cellgate_topology_sequence_saturation_ratio", &label)
-            .set(sequence::saturation(&cell.ranges, used));
+        let counts_as_up = cell.is_up() || cell.orphaned;
+        export_cell(cell.id, counts_as_up.into(), state.saturation(cell));
+        exported_cells.push(cell.id);
     }
-    metrics::gauge!("cellgate_topology_tenants").set(state.shared.tenants.len() as f64);
-    let moving = state.shared.tenants.values().filter(|tenant| tenant.placed().is_moving()).count();
+    let tenants = &state.snapshot.tenants;
+    let moving = tenants.values().filter(|tenant| tenant.placement.is_moving()).count();
+    metrics::gauge!("cellgate_topology_tenants").set(tenants.len() as f64);
     metrics::gauge!("cellgate_topology_tenants_moving").set(moving as f64);
+}
+
+fn export_cell(cell: CellId, up: f64, saturation: f64) {
+    let label = [("cell", cell.to_string())];
+    metrics::gauge!("cellgate_topology_cell_up", &label).set(up);
+    metrics::gauge!("cellgate_topology_sequence_saturation_ratio", &label).set(saturation);
 }

@@ -2,7 +2,12 @@
 
 mod admin;
 mod catalog;
+mod cell_client;
 mod cluster;
+mod keys;
+mod requester;
+mod rotation;
+mod visibility;
 mod watch;
 
 use std::{rc::Rc, sync::Arc};
@@ -25,22 +30,23 @@ use cellgate_proto::{
 use tonic::service::Routes;
 use tower::ServiceExt;
 
-use self::catalog::CellChannels;
+use self::cell_client::CellClient;
 use crate::{
     authority::Authority,
-    caller::{Caller, no_such_cell},
+    caller::Caller,
     registry::{Registry, classify},
+    state::no_such_cell,
 };
 
 /// Implements the services that cellgate's own processes and commands call.
 #[derive(Clone)]
 struct Services {
     authority: Arc<Authority>,
-    cell_channels: Arc<CellChannels>,
+    cells: Arc<CellClient>,
 }
 
 pub fn routes(authority: &Arc<Authority>) -> anyhow::Result<Routes> {
-    let services = Services { authority: authority.clone(), cell_channels: Arc::default() };
+    let services = Services { authority: authority.clone(), cells: Arc::new(CellClient::new(authority.clone())) };
     let registry = Registry::new(authority.clone());
     let reflection =
         || tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(v1::DESCRIPTORS);
@@ -73,16 +79,14 @@ impl Front {
             .and_then(|own| Some((own, own.role()?)))
             .ok_or_else(|| Refusal::denied("this certificate names no role"))?;
         let state = self.authority.state();
-        if state.shared.voids(certificate) {
+        if certificate.is_revoked(&state.snapshot) {
             let name = &certificate.name;
             return Err(Refusal::denied(format!(
                 "the certificate of {name} was revoked: issue a new one with `cellgate cert issue {name}`"
             )));
         }
         match role {
-            Role::Cell(id) if state.shared.cells.get(&id).is_none_or(|cell| cell.external.is_some()) => {
-                Err(no_such_cell(id).into())
-            }
+            Role::Cell(id) if state.cell(id).is_none_or(|cell| cell.external.is_some()) => Err(no_such_cell(id)),
             _ => Ok(Caller { role, certificate: Arc::new(certificate.clone()) }),
         }
     }

@@ -1,137 +1,174 @@
 //! Adds up what is known of the cluster.
 
-use std::time::Instant;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Instant,
+};
 
 use cellgate_model::{
-    CellId, TenantName, sequence,
-    status::{CellStatus, ConfigStatus, RouterStatus, Status, TenantStatus},
-    time,
+    Cell, CellId, Progress, Tenant, Timestamp,
+    status::{CellState, CellStatus, ConfigStatus, RouterStatus, Status, TenantStatus},
+    wire::cell_field,
 };
-use cellgate_proto::v1::{Cell, Tenant, TenantUsage};
 use foldhash::HashMap;
 
-use crate::{authority::Authority, heartbeats::Heartbeats, reconcile::health, state::State};
+use crate::{
+    authority::Authority,
+    heartbeats::Heartbeats,
+    reports::{RouterReport, Usage, UsageTable},
+    state::State,
+};
 
-type Usage = HashMap<(String, CellId), TenantUsage>;
+/// All that a status is made from.
+struct Sources<'a> {
+    state: &'a State,
+    heartbeats: &'a Heartbeats,
+    live_routers: Vec<&'a RouterReport>,
+    usage: &'a UsageTable,
+    now: Timestamp,
+}
 
 /// While the database is down, usage shows as zero.
 pub async fn gather(authority: &Authority) -> Status {
     let usage = authority.database.usage().await.unwrap_or_default();
-    let (state, heartbeats, fault) =
-        (authority.state(), authority.tracker.latest(), authority.config_error.lock().clone());
-    let mut owned: HashMap<CellId, u64> = HashMap::default();
-    state.shared.tenants.values().for_each(|tenant| *owned.entry(tenant.placed().owner).or_default() += 1);
-    let applied_sha256 = state.ledger.applied_configs.last().cloned().unwrap_or_default();
-    let mut status = Status {
-        env: state.shared.settings.env.clone(),
-        config: ConfigStatus {
-            valid: fault.is_none(),
-            set_aside: fault.is_none() && authority.replicas.own_config().as_ref() != Some(&applied_sha256),
-            error: fault,
-            applied_sha256,
-        },
-        cells: state
-            .shared
-            .cells
-            .values()
-            .map(|cell| of_cell(&state, &heartbeats, cell, owned.get(&cell.id).copied().unwrap_or(0)))
-            .collect(),
-        tenants: state.shared.tenants.values().map(|tenant| of_tenant(&state, &heartbeats, &usage, tenant)).collect(),
-        ..Status::default()
-    };
-    status.cells.sort_by_key(|cell| cell.id);
-    status.tenants.sort_by(|a, b| a.name.cmp(&b.name));
-    status.routers.extend(heartbeats.live_routers(Instant::now()).map(|report| RouterStatus {
-        listen: report.listen.clone(),
-        region: report.region.clone(),
-        version: report.software.clone(),
-        current: report.applied.as_ref() == Some(&state.shared.version),
-        queue_skew: report.queue_skew,
-    }));
-    for (caller, calls) in
-        usage.iter().filter(|((tenant, _), _)| tenant == TenantName::DEFAULT).flat_map(|(_, usage)| &usage.callers)
-    {
-        *status.default_callers.entry(caller.clone()).or_default() += calls;
-    }
-    status
-}
-
-fn of_cell(state: &State, heartbeats: &Heartbeats, cell: &Cell, tenants: u64) -> CellStatus {
-    let report = heartbeats.cells.get(&cell.id).map(|heartbeat| heartbeat.report.clone()).unwrap_or_default();
-    let trouble = Some(report.trouble.clone()).filter(|trouble| cell.is_up() && !trouble.is_empty());
-    CellStatus {
-        id: cell.id,
-        healthy: cell.is_up() && !cell.orphaned,
-        state: health::state_of(cell),
-        health: health::state_of(cell).words_with(trouble.as_deref()),
-        trouble,
-        address: cell.address_text(),
-        region: cell.region.clone(),
-        external: cell.external.is_some(),
-        orphaned: cell.orphaned,
-        version: report.software.clone(),
-        tenants,
-        stored_bytes: report.stored_bytes,
-        capacity_bytes: if cell.capacity_bytes == 0 { report.capacity_bytes } else { cell.capacity_bytes },
-        disk_free_bytes: report.disk_free_bytes,
-        sequence_saturation: sequence::saturation(
-            &cell.ranges,
-            state.memos.get(&cell.id).map_or(&[], |memo| &memo.used_ids),
-        ),
+    let state = authority.state();
+    let heartbeats = authority.tracker.latest();
+    let live_routers = heartbeats.live_routers(Instant::now()).collect();
+    let sources =
+        Sources { state: &state, heartbeats: &heartbeats, live_routers, usage: &usage, now: Timestamp::now() };
+    Status {
+        env: state.snapshot.settings.env.clone().unwrap_or_default(),
+        config: config(authority, &state),
+        cells: sources.cells(),
+        tenants: sources.tenants(),
+        routers: sources.live_routers.iter().map(|report| sources.router(report)).collect(),
+        default_callers: default_callers(&usage),
     }
 }
 
-fn of_tenant(state: &State, heartbeats: &Heartbeats, usage: &Usage, tenant: &Tenant) -> TenantStatus {
-    let placed = tenant.placed();
-    let mut cells: Vec<_> =
-        placed.cells().filter(|id| state.shared.cells.get(id).is_some_and(|cell| cell.external.is_none())).collect();
-    cells.sort_unstable();
-    cells.dedup();
-    let on = |cell: CellId| usage.get(&(tenant.name.clone(), cell));
-    let sum = |figure: fn(&TenantUsage) -> u64| cells.iter().filter_map(|cell| on(*cell)).map(figure).sum();
-    let holders = || placed.sources.iter().map(|source| source.cell).chain([placed.owner]).filter_map(on);
-    let reports = heartbeats.cells.get(&placed.owner).map_or(&[][..], |heartbeat| &heartbeat.report.progress);
-    let progress = reports.iter().find(|progress| {
-        placed.is_moving() && (&progress.tenant, progress.generation) == (&tenant.name, placed.generation)
-    });
-    TenantStatus {
-        name: tenant.name.clone(),
-        cell: placed.owner,
-        state: tenant.state_at(time::now()).name().into(),
-        removed: tenant.removed_at != 0,
-        moving: placed.is_moving(),
-        moving_to: placed.is_moving().then_some(if placed.incoming == 0 { placed.owner } else { placed.incoming }),
-        moving_from: placed
-            .sources
-            .iter()
-            .map(|source| source.cell)
-            .chain((placed.incoming != 0).then_some(placed.owner))
-            .collect(),
-        importing_until: placed
-            .sources
-            .iter()
-            .map(|source| source.until)
-            .max()
-            .filter(|until| *until != 0)
-            .map(time::rfc3339),
-        copied_bytes: progress.map_or(0, |progress| progress.copied_bytes),
-        to_copy_bytes: progress.map_or(0, |progress| progress.total_bytes),
-        standby: placed.standby.map(|standby| standby.cell),
-        standby_caught_up: placed.standby.is_some_and(|standby| standby.caught_up),
-        replicas: placed.replicas.clone(),
-        purging: cells
-            .iter()
-            .copied()
-            .filter(|cell| on(*cell).map_or(0, |usage| usage.purge_mark) < tenant.purge_mark)
-            .collect(),
-        used_bytes: holders().map(|usage| usage.used_bytes).max().unwrap_or(0),
-        total_bytes: sum(|usage| usage.used_bytes),
-        budget_bytes: Some(tenant.budget_bytes).filter(|bytes| *bytes != 0),
-        entries: holders().map(|usage| usage.entries).max().unwrap_or(0),
-        calls: sum(|usage| usage.calls),
-        hits: sum(|usage| usage.hits),
-        misses: sum(|usage| usage.misses),
-        evictions: on(placed.owner).map_or(0, |usage| usage.evictions),
-        refusals: heartbeats.live_routers(Instant::now()).filter_map(|report| report.refusals.get(&tenant.name)).sum(),
+fn config(authority: &Authority, state: &State) -> ConfigStatus {
+    let error = authority.config_error.lock().clone();
+    let in_force = state.config_in_force();
+    ConfigStatus {
+        valid: error.is_none(),
+        set_aside: error.is_none() && authority.replicas.own_config().as_deref() != in_force,
+        error,
+        applied_sha256: in_force.unwrap_or_default().into(),
+    }
+}
+
+fn default_callers(usage: &UsageTable) -> BTreeMap<String, u64> {
+    let mut callers = BTreeMap::new();
+    let of_default = usage.iter().filter(|((tenant, _), _)| tenant.is_default());
+    for (account, calls) in of_default.flat_map(|(_, usage)| &usage.callers) {
+        *callers.entry(account.clone()).or_default() += calls;
+    }
+    callers
+}
+
+fn numbers(cells: impl IntoIterator<Item = CellId>) -> Vec<u32> {
+    cells.into_iter().map(CellId::get).collect()
+}
+
+impl Sources<'_> {
+    fn router(&self, report: &RouterReport) -> RouterStatus {
+        RouterStatus {
+            listen: report.listen.clone(),
+            region: report.region.clone().unwrap_or_default(),
+            version: report.software.clone(),
+            current: report.applied.as_ref() == Some(&self.state.snapshot.version),
+            queue_skew: report.queue_skew,
+        }
+    }
+
+    fn cells(&self) -> Vec<CellStatus> {
+        let mut owned: HashMap<CellId, u64> = HashMap::default();
+        for owner in self.state.snapshot.tenants.values().filter_map(|tenant| tenant.placement.owner) {
+            *owned.entry(owner).or_default() += 1;
+        }
+        let cells = self.state.snapshot.cells.values();
+        let mut cells: Vec<_> = cells.map(|cell| self.cell(cell, owned.get(&cell.id).copied().unwrap_or(0))).collect();
+        cells.sort_by_key(|cell| cell.id);
+        cells
+    }
+
+    fn cell(&self, cell: &Cell, tenants: u64) -> CellStatus {
+        let state = CellState::of(cell);
+        let details = self.heartbeats.details_of(cell.id);
+        let trouble = details.filter(|_| cell.is_up()).and_then(|details| details.trouble.clone());
+        let reported_capacity = details.and_then(|details| details.capacity_bytes);
+        CellStatus {
+            id: cell.id.get(),
+            healthy: state == CellState::Up,
+            state,
+            health: state.words_with(trouble.as_deref()),
+            trouble,
+            address: cell.address.to_string(),
+            region: cell.region.clone().unwrap_or_default(),
+            external: cell.external.is_some(),
+            orphaned: cell.orphaned,
+            version: details.map(|details| details.software.clone()).unwrap_or_default(),
+            tenants,
+            stored_bytes: details.map_or(0, |details| details.stored_bytes),
+            capacity_bytes: cell.capacity_bytes.or(reported_capacity).unwrap_or(0),
+            disk_free_bytes: details.map_or(0, |details| details.disk_free_bytes),
+            sequence_saturation: self.state.saturation(cell),
+        }
+    }
+
+    fn tenants(&self) -> Vec<TenantStatus> {
+        let mut tenants: Vec<_> = self.state.snapshot.tenants.values().map(|tenant| self.tenant(tenant)).collect();
+        tenants.sort_by(|a, b| a.name.cmp(&b.name));
+        tenants
+    }
+
+    fn tenant(&self, tenant: &Tenant) -> TenantStatus {
+        let placement = &tenant.placement;
+        let sources = || placement.sources.iter().map(|source| source.cell);
+        let leaving_owner = placement.owner.filter(|_| placement.incoming.is_some());
+        let import_ends_at = placement.sources.iter().filter_map(|source| source.until).max();
+        let progress = self.move_progress(tenant);
+
+        let is_cellgate = |id: &CellId| self.state.cell(*id).is_some_and(|cell| cell.external.is_none());
+        let cells: BTreeSet<CellId> = placement.cells().filter(is_cellgate).collect();
+        let usage_on = |cell: CellId| self.usage.get(&(tenant.name.clone(), cell));
+        let sum = |figure: fn(&Usage) -> u64| cells.iter().copied().filter_map(usage_on).map(figure).sum();
+        let max = |figure: fn(&Usage) -> u64| sources().chain(placement.owner).filter_map(usage_on).map(figure).max();
+        let is_purging =
+            |cell: &CellId| usage_on(*cell).map(|usage| usage.purge_mark).unwrap_or_default() < tenant.purge_mark;
+        let on_owner = placement.owner.and_then(usage_on);
+        TenantStatus {
+            name: tenant.name.to_string(),
+            cell: cell_field(placement.owner),
+            state: tenant.state_at(self.now),
+            removed: tenant.removed_at.is_some(),
+            moving: placement.is_moving(),
+            moving_to: placement.is_moving().then(|| cell_field(placement.incoming.or(placement.owner))),
+            moving_from: numbers(sources().chain(leaving_owner)),
+            importing_until: import_ends_at.map(|end| end.to_string()),
+            copied_bytes: progress.map_or(0, |progress| progress.copied_bytes),
+            to_copy_bytes: progress.map_or(0, |progress| progress.total_bytes),
+            standby: placement.standby_cell().map(CellId::get),
+            standby_caught_up: placement.standby.is_some_and(|standby| standby.caught_up),
+            replicas: numbers(placement.replicas.iter().copied()),
+            purging: numbers(cells.iter().copied().filter(is_purging)),
+            used_bytes: max(|usage| usage.used_bytes).unwrap_or(0),
+            total_bytes: sum(|usage| usage.used_bytes),
+            budget_bytes: tenant.budget_bytes,
+            entries: max(|usage| usage.entries).unwrap_or(0),
+            calls: sum(|usage| usage.calls),
+            hits: sum(|usage| usage.hits),
+            misses: sum(|usage| usage.misses),
+            evictions: on_owner.map_or(0, |usage| usage.evictions),
+            refusals: self.live_routers.iter().filter_map(|report| report.refusals.get(tenant.name.as_str())).sum(),
+        }
+    }
+
+    /// What the owner has reported of a move that is under way.
+    fn move_progress(&self, tenant: &Tenant) -> Option<&Progress> {
+        let placement = &tenant.placement;
+        let owner = placement.owner.filter(|_| placement.is_moving())?;
+        let mut reports = self.heartbeats.details_of(owner)?.progress.iter();
+        reports.find(|progress| progress.tenant == tenant.name && progress.generation == placement.generation)
     }
 }

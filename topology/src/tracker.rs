@@ -5,12 +5,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_model::CellId;
-use cellgate_proto::v1::{self, Phase, Version};
+use cellgate_model::{CellId, Version};
+use cellgate_proto::{Refusal, v1};
 use parking_lot::Mutex;
 use prost::Message;
 
-use crate::heartbeats::{FORGET_AFTER, Heartbeat, Heartbeats, MAX_GAP, SILENT_AFTER, holds};
+use crate::{
+    heartbeats::{FORGET_AFTER, Heartbeat, Heartbeats, MAX_GAP, SILENT_AFTER},
+    reports::{CellReport, Phase},
+};
 
 /// A heartbeat as one replica passes it to the others. It holds one of the two reports.
 #[derive(Clone, PartialEq, Message)]
@@ -74,27 +77,32 @@ impl HeartbeatTracker {
         self.0.lock().heartbeats.clone()
     }
 
-    pub fn of_cell(&self, cell: CellId) -> Option<Heartbeat<v1::CellReport>> {
+    pub fn of_cell(&self, cell: CellId) -> Option<Heartbeat<CellReport>> {
         self.0.lock().heartbeats.cells.get(&cell).cloned()
     }
 
-    pub fn record_cell(&self, report: v1::CellReport) {
+    /// Says whether the report is news to the reconciler.
+    pub fn record_cell(&self, wire: v1::CellReport) -> Result<bool, Refusal> {
+        let report = CellReport::try_from(wire.clone())?;
         let mut inner = self.0.lock();
         let at = Instant::now();
-        inner.heartbeats.record_cell(report.clone(), at);
-        inner.direct_cells.insert(report.cell, Direct { report, at });
+        let earlier = inner.heartbeats.cells.get(&report.cell);
+        let is_news = earlier.is_none_or(|earlier| report.is_news_after(&earlier.report));
+        inner.direct_cells.insert(report.cell, Direct { report: wire, at });
+        inner.heartbeats.record_cell(report, at);
+        Ok(is_news)
     }
 
     pub fn record_router(&self, report: v1::RouterReport) {
         let mut inner = self.0.lock();
         let at = Instant::now();
-        inner.heartbeats.record_router(report.clone(), at);
+        inner.heartbeats.record_router(report.clone().into(), at);
         inner.direct_routers.retain(|_, direct| direct.at.elapsed() < SILENT_AFTER);
         inner.direct_routers.insert(report.process.clone(), Direct { report, at });
     }
 
     pub fn routers_hold(&self, version: &Version) -> bool {
-        self.0.lock().heartbeats.live_routers(Instant::now()).all(|report| holds(&report.applied, version))
+        self.0.lock().heartbeats.live_routers(Instant::now()).all(|report| report.holds(version))
     }
 
     /// Cells that are silent or have left do not count.
@@ -102,8 +110,8 @@ impl HeartbeatTracker {
         let now = Instant::now();
         let inner = self.0.lock();
         let live = inner.heartbeats.cells.values().filter(|heartbeat| heartbeat.is_live(now));
-        let mut serving = live.filter(|heartbeat| heartbeat.report.phase() != Phase::Left);
-        serving.all(|heartbeat| holds(&heartbeat.report.applied, version))
+        let mut serving = live.filter(|heartbeat| heartbeat.report.phase != Phase::Left);
+        serving.all(|heartbeat| heartbeat.report.holds(version))
     }
 
     /// What the other replicas are told.
@@ -125,11 +133,11 @@ impl HeartbeatTracker {
         let heartbeats = &mut self.0.lock().heartbeats;
         for RelayedHeartbeat { age_millis, cell, router } in relayed {
             let Some(at) = read_at.checked_sub(Duration::from_millis(age_millis)) else { continue };
-            if let Some(report) = cell {
+            if let Some(Ok(report)) = cell.map(CellReport::try_from) {
                 heartbeats.record_cell(report, at);
             }
             if let Some(report) = router {
-                heartbeats.record_router(report, at);
+                heartbeats.record_router(report.into(), at);
             }
         }
     }

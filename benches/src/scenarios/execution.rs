@@ -36,7 +36,8 @@ pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
         until("actions run", async || timed(client, without_inputs(client, ": > out").await?).await).await?;
     }
 
-    let (rounds, staged) = (bench.args.rounds.into(), whole.cluster.folder.cell_data(1).join("staged-inputs"));
+    let (rounds, staged) =
+        (bench.args.rounds.into(), whole.cluster.folder.cell_data("1".parse()?).join("staged-inputs"));
     let [few, many] = trivial(&pair, rounds).await?;
     let ratio = at_most(few.median / many.median, 1.0);
     let mut rows = vec![vec!["no inputs".into(), few.to_string(), many.to_string(), ratio, "0".into()]];

@@ -76,7 +76,7 @@ async fn fill(bench: &Bench, entries: u64, to: &Path) -> anyhow::Result<()> {
     let (folder, peak) = (cluster.folder.0.clone(), cell.meter().peak_mib()?);
     drop(router);
     cell.stop().await?;
-    for file in fs::read_dir(cluster.folder.cell_data(1))?.flatten() {
+    for file in fs::read_dir(cluster.folder.cell_data("1".parse()?))?.flatten() {
         if file.file_name().to_string_lossy().starts_with(cellgate_telemetry::audit::FILE_NAME) {
             fs::remove_file(file.path())?;
         }

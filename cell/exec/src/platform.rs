@@ -1,10 +1,9 @@
 //! Chooses a pool by tenant and platform properties.
 
-use cellgate_model::{TenantName, pattern};
+use cellgate_model::{Pool, PoolKind, TenantName, pattern};
 use cellgate_proto::{
     Refusal,
     reapi::{Action, Command, platform::Property},
-    v1::{Pool, pool::Kind},
 };
 
 use crate::precondition;
@@ -37,7 +36,7 @@ fn of_this_machine(pool: &Pool) -> impl Iterator<Item = (&'static str, &'static 
         "aarch64" => "arm-a64",
         other => other,
     };
-    let applies = |name: &str| matches!(pool.kind, Some(Kind::Sandbox(_))) && !pool.properties.contains_key(name);
+    let applies = |name: &str| matches!(pool.kind, PoolKind::Sandbox(_)) && !pool.properties.contains_key(name);
     [("ISA", isa), ("OSFamily", "linux")].into_iter().filter(move |(name, _)| applies(name))
 }
 
@@ -46,13 +45,13 @@ fn offers(pool: &Pool, Property { name, value }: &Property) -> bool {
         || of_this_machine(pool).any(|own| own.0 == name && own.1.eq_ignore_ascii_case(value))
 }
 
-pub fn is_open_to(pool: &Pool, tenant: &str) -> bool {
-    pool.tenants.is_empty() || pool.tenants.iter().any(|name| name == tenant)
+pub fn is_open_to(pool: &Pool, tenant: &TenantName) -> bool {
+    pool.tenants.is_empty() || pool.tenants.contains(tenant)
 }
 
 /// The first pool that is open to the tenant and offers every property. The error names no other tenant's pool.
 pub fn choose<'a>(pools: &'a [Pool], tenant: &TenantName, wanted: &[Property]) -> Result<&'a Pool, Refusal> {
-    let open = || pools.iter().filter(|pool| is_open_to(pool, tenant.as_str()));
+    let open = || pools.iter().filter(|pool| is_open_to(pool, tenant));
     open().find(|pool| wanted.iter().all(|property| offers(pool, property))).ok_or_else(|| {
         let offer = |pool: &Pool| {
             let mut pairs: Vec<_> = pool.properties.iter().map(|(name, value)| (&name[..], &value[..])).collect();

@@ -17,7 +17,8 @@ use std::{
     time::Duration,
 };
 
-use cellgate_proto::{Refusal, v1};
+use cellgate_model::Sandbox as Settings;
+use cellgate_proto::Refusal;
 
 use self::messages::{End, Order, Report};
 pub use self::supervisor::supervise_if_asked;
@@ -44,7 +45,7 @@ pub(crate) fn too_much_output(most: u64) -> Refusal {
 /// A pool's sandbox, known to work.
 pub struct Sandbox {
     bubblewrap: String,
-    settings: v1::Sandbox,
+    settings: Settings,
 }
 
 pub struct Ended {
@@ -56,7 +57,7 @@ pub struct Ended {
 
 impl Sandbox {
     /// Tries the sandbox out. No tool folder may hold any of `private`.
-    pub async fn start(settings: &v1::Sandbox, staging: &Staging, private: &[PathBuf]) -> Result<Self, String> {
+    pub async fn start(settings: &Settings, staging: &Staging, private: &[PathBuf]) -> Result<Self, String> {
         check_tool_dirs(settings, private)?;
         let broken = |why: String| format!("the sandbox does not work: {why}. {NEEDS}");
         let bubblewrap = find_bubblewrap().ok_or_else(|| broken("bwrap is not on the PATH".into()))?;
@@ -144,13 +145,13 @@ fn find_bubblewrap() -> Option<String> {
     found.canonicalize().ok()?.into_os_string().into_string().ok()
 }
 
-fn check_tool_dirs(settings: &v1::Sandbox, private: &[PathBuf]) -> Result<(), String> {
+fn check_tool_dirs(settings: &Settings, private: &[PathBuf]) -> Result<(), String> {
     let private: Vec<_> = private.iter().filter_map(|path| path.canonicalize().ok()).collect();
     for folder in &settings.tool_dirs {
         let real = match Path::new(folder).canonicalize() {
             Ok(real) => real,
             // Not every machine has /lib64.
-            Err(_) if v1::Sandbox::standard().tool_dirs.contains(folder) => continue,
+            Err(_) if Settings::standard().tool_dirs.contains(folder) => continue,
             Err(error) => return Err(format!("the tool folder {folder} cannot be used: {error}")),
         };
         if private.iter().any(|path| path.starts_with(&real) || real.starts_with(path)) {

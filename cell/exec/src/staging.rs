@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use crate::{
-    InputTree, batches, blocking,
+    Batches, InputTree, batches, blocking,
     input_tree::{File, Node},
     sandbox::stand_in_user,
 };
@@ -163,9 +163,9 @@ impl Staging {
             });
             staged.insert(file, copy);
         }
-        let (runs, large) = batches(lacking.keys().copied(), STEP_BYTES);
+        let Batches { small, large } = batches(lacking.keys().copied(), STEP_BYTES);
         let mut copies_of = |digest: &Digest| lacking.remove(digest).unwrap_or_default();
-        for run in runs {
+        for run in small {
             let contents = source.read_whole(&run).await?;
             self.write(owner, run.iter().map(&mut copies_of).zip(contents).collect(), true).await?;
         }

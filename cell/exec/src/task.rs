@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use cellgate_model::Pool;
 use cellgate_proto::{
     MIB, Refusal,
     reapi::{Action, Command, command::OutputDirectoryFormat},
-    v1::Pool,
 };
 
 use crate::quoted;
@@ -50,16 +50,17 @@ pub struct Task {
 impl Task {
     /// How long an action may run in a pool of either kind.
     pub fn timeout(action: &Action, pool: &Pool) -> Result<Duration, Refusal> {
-        let (most, asked) = (Duration::from_millis(pool.timeout_millis), action.timeout.unwrap_or_default());
+        let max = pool.timeout;
+        let asked = action.timeout.unwrap_or_default();
         let (Ok(seconds), Ok(nanos @ ..1_000_000_000)) = (u64::try_from(asked.seconds), u32::try_from(asked.nanos))
         else {
             return Err(Refusal::invalid("the action's timeout is negative or malformed"));
         };
         match Duration::new(seconds, nanos) {
-            Duration::ZERO => Ok(most),
-            asked if asked <= most => Ok(asked),
+            Duration::ZERO => Ok(max),
+            asked if asked <= max => Ok(asked),
             asked => Err(Refusal::invalid(format!(
-                "the action's timeout is {asked:?}, and the pool {:?} allows {most:?} (timeout_secs)",
+                "the action's timeout is {asked:?}, and the pool {:?} allows {max:?} (timeout_secs)",
                 pool.name
             ))),
         }

@@ -1,90 +1,85 @@
 //! FetchBlob and FetchDirectory
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use cellgate_origin::{Checksum, shown};
+use cellgate_cache::Writer;
+use cellgate_origin::shown;
 use cellgate_proto::{
-    Digest, DigestFunction, Refusal,
+    DigestFunction, Refusal,
     asset::{FetchBlobRequest, FetchBlobResponse, FetchDirectoryRequest, FetchDirectoryResponse, Qualifier},
     reapi::ToolDetails,
 };
-use cellgate_store::{Key, Touch};
 
 use super::{
-    flights, index,
-    names::{self, CHECKSUM, Form, Names, Nanos, Qualifiers},
-    plan::{self, Plan},
+    downloads::Downloads,
+    failure::Failure,
+    held,
+    names::{self, AssetKind, Form, Names, Nanos},
+    plan::Plan,
     record::Record,
 };
-use crate::{
-    cache::Cache,
-    call::{Call, Reply},
-};
+use crate::call::{Call, Reply};
 
 /// How long content that was reported present is kept.
 const LEASE: Duration = Duration::from_millis(cellgate_store::LEASE);
 
-#[derive(Clone)]
-pub enum Failure {
-    /// Goes into the response.
-    Origin { uri: String, refusal: Refusal },
-    /// Ends the call.
-    Call(Refusal),
+pub async fn blob(call: &mut Call, downloads: &Arc<Downloads>, request: FetchBlobRequest) -> Result<Reply, Refusal> {
+    Ok(Reply::message(&fetch(call, downloads, AssetKind::Blob, request).await?))
 }
 
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
-        Self::Call(refusal)
-    }
-}
-
-pub async fn blob(call: &mut Call, request: FetchBlobRequest) -> Result<Reply, Refusal> {
-    Ok(Reply::message(&fetch(call, false, request).await?))
-}
-
-pub async fn directory(call: &mut Call, request: FetchDirectoryRequest) -> Result<Reply, Refusal> {
-    let FetchDirectoryRequest { instance_name, timeout, oldest_content_accepted, uris, qualifiers, digest_function } =
-        request;
-    let request =
-        FetchBlobRequest { instance_name, timeout, oldest_content_accepted, uris, qualifiers, digest_function };
-    let FetchBlobResponse { status, uri, qualifiers, expires_at, blob_digest: root_directory_digest, digest_function } =
-        fetch(call, true, request).await?;
+/// The messages of the two calls differ only in their names.
+pub async fn directory(
+    call: &mut Call,
+    downloads: &Arc<Downloads>,
+    request: FetchDirectoryRequest,
+) -> Result<Reply, Refusal> {
+    let request = FetchBlobRequest {
+        instance_name: request.instance_name,
+        timeout: request.timeout,
+        oldest_content_accepted: request.oldest_content_accepted,
+        uris: request.uris,
+        qualifiers: request.qualifiers,
+        digest_function: request.digest_function,
+    };
+    let response = fetch(call, downloads, AssetKind::Directory, request).await?;
     Ok(Reply::message(&FetchDirectoryResponse {
-        status,
-        uri,
-        qualifiers,
-        expires_at,
-        root_directory_digest,
-        digest_function,
+        status: response.status,
+        uri: response.uri,
+        qualifiers: response.qualifiers,
+        expires_at: response.expires_at,
+        root_directory_digest: response.blob_digest,
+        digest_function: response.digest_function,
     }))
 }
 
-async fn fetch(call: &mut Call, is_directory: bool, request: FetchBlobRequest) -> Result<FetchBlobResponse, Refusal> {
-    let cache = call.cache(&request.instance_name)?;
-    let form = Form { is_directory, function: DigestFunction::from_wire(request.digest_function)? };
+async fn fetch(
+    call: &mut Call,
+    downloads: &Arc<Downloads>,
+    kind: AssetKind,
+    request: FetchBlobRequest,
+) -> Result<FetchBlobResponse, Refusal> {
+    let writer = call.writer(&request.instance_name)?;
+    let form = Form { kind, function: DigestFunction::from_wire(request.digest_function)? };
     let names = Names::parse(form, request.uris, request.qualifiers)?;
     call.extra.push(("uri", shown(&names.uris[0])));
-    let oldest = request.oldest_content_accepted.map_or(0, |moment| names::nanos(moment.seconds, moment.nanos));
-    let patience = request.timeout.map(|span| names::nanos(span.seconds, span.nanos)).filter(|nanos| *nanos > 0);
+    let oldest = request.oldest_content_accepted.map_or(names::ANY_AGE, |at| names::nanos(at.seconds, at.nanos));
+    let timeout = request.timeout.map(|span| Duration::from_nanos(names::nanos(span.seconds, span.nanos)));
 
-    let found = match lookup(&cache, &names, oldest).await? {
+    let found = match held::find(&writer, &names, oldest).await? {
         Some(record) => Ok(record),
-        None => match Plan::new(&cache.session, names, oldest) {
-            Ok(plan) => flights::share(&cache, plan, patience.map(Duration::from_nanos)).await,
-            Err(failure) => Err(failure),
-        },
+        None => download(downloads, &writer, names, oldest, timeout.filter(|timeout| !timeout.is_zero())).await,
     };
     let empty = FetchBlobResponse { digest_function: form.function.to_wire(), ..FetchBlobResponse::default() };
     match found {
         Ok(record) => {
             let content = record.content()?;
             call.digests.push(content.hash);
-            let promised = names::now() + LEASE.as_nanos() as Nanos;
+            let leased_until = names::now() + LEASE.as_nanos() as Nanos;
             Ok(FetchBlobResponse {
                 status: Some(Default::default()),
                 uri: record.uri,
                 qualifiers: record.qualifiers.into_iter().map(|(name, value)| Qualifier { name, value }).collect(),
-                expires_at: record.expire_at.map(|end| names::timestamp(end.min(promised))),
+                expires_at: record.expire_at.map(|end| names::timestamp(end.min(leased_until))),
                 blob_digest: Some(content.to_reapi()),
                 ..empty
             })
@@ -99,51 +94,26 @@ async fn fetch(call: &mut Call, is_directory: bool, request: FetchBlobRequest) -
     }
 }
 
+async fn download(
+    downloads: &Arc<Downloads>,
+    writer: &Writer,
+    names: Names,
+    oldest: Nanos,
+    timeout: Option<Duration>,
+) -> Result<Record, Failure> {
+    let plan = Plan::new(writer.session(), names, oldest)?;
+    let Some(timeout) = timeout else { return downloads.get(writer, plan).await };
+    let uri = plan.first_uri().to_owned();
+    tokio::time::timeout(timeout, downloads.get(writer, plan)).await.unwrap_or_else(|_| {
+        let refusal = Refusal::deadline("the download is not done yet; it goes on, so ask again");
+        Err(Failure::Origin { uri, refusal })
+    })
+}
+
 /// Bazel before 8.2 takes a response that reports a failure for an empty file. A build from source has no version.
 fn ignores_status(tool: &ToolDetails) -> bool {
     let numbers = tool.tool_version.split(['.', '-']).map_while(|part| part.parse::<u32>().ok());
     tool.tool_name == "bazel" && numbers.lt([8, 2])
-}
-
-/// What the tenant holds already.
-pub async fn lookup(cache: &Cache, names: &Names, oldest: Nanos) -> Result<Option<Record>, Refusal> {
-    let Names { form, uris, qualifiers, .. } = names;
-    if let Some(record) = index::find(cache, *form, uris, qualifiers, oldest).await? {
-        return Ok(Some(record));
-    }
-    let Some(checksum) = qualifiers.get(CHECKSUM).filter(|_| !form.is_directory && plan::is_plain(names)) else {
-        return Ok(None);
-    };
-    // Not stored: nothing shows that the URI has this content, so a request without the checksum must not get it.
-    let held = by_checksum(cache, &Checksum::parse(checksum)?, form.function).await?;
-    Ok(held.map(|content| Record::new(*form, &uris[0], qualifiers.clone(), content)))
-}
-
-/// The URI under which a download is noted whose checksum is not its digest.
-pub fn checksum_uri(checksum: &Checksum) -> String {
-    format!("urn:cellgate:checksum:{checksum}")
-}
-
-/// A blob with this checksum, of any age: it cannot have changed.
-pub async fn by_checksum(
-    cache: &Cache,
-    checksum: &Checksum,
-    function: DigestFunction,
-) -> Result<Option<Digest>, Refusal> {
-    for hash in checksum.hashes().into_iter().filter(|hash| hash.function == function) {
-        let size = match hash.is_of_nothing() {
-            true => Some(0),
-            false => cache.find_one(Key::blob(hash).into(), Touch::Use).await?.map(|found| found.size),
-        };
-        if let Some(digest) = size.map(|size| Digest { hash, size })
-            && cache.has_all(&[digest], Touch::Lease).await?
-        {
-            return Ok(Some(digest));
-        }
-    }
-    let form = Form { is_directory: false, function };
-    let noted = index::find(cache, form, &[checksum_uri(checksum)], &Qualifiers::new(), 0).await?;
-    noted.filter(|record| record.is_download).map(|record| record.content()).transpose()
 }
 
 #[cfg(test)]

@@ -6,18 +6,17 @@
 
 use std::cmp::Reverse;
 
+use cellgate_cache::{Cache, SpaceId, Want, Writer};
 use cellgate_proto::{DigestFunction, Refusal};
 use cellgate_store::{Found, Key, Origin, Touch};
+use foldhash::HashSet;
 use futures_util::future::try_join_all;
 use prost::Message;
 
 use super::{
+    gates::Gates,
     names::{CHECKSUM, COMMIT, Form, Nanos, Qualifiers},
     record::{Record, Shelf, key},
-};
-use crate::{
-    cache::{Cache, Want},
-    outputs,
 };
 
 const LIST_LENGTH: usize = 64;
@@ -63,41 +62,58 @@ impl Item {
     }
 }
 
-/// Stores a record whose content is present, in place of any with the same URI and qualifiers.
-pub async fn publish(cache: &Cache, record: &Record) -> Result<(), Refusal> {
-    let (form, uri) = (record.form()?, &record.uri);
-    let own_key = key(Shelf::Records, form, uri, &record.qualifiers);
-    put(cache, own_key, record, Origin { target: cellgate_origin::shown(uri), opaque: false }).await?;
-    let item = Item::of(own_key, record);
-    try_join_all(lists_of(record, form).into_iter().map(|list| add_to_list(cache, list, &item))).await.map(drop)
+/// Adds records to the index. Reading it needs only a `Cache`.
+pub struct AssetIndex {
+    /// One change at a time to each list.
+    lists: Gates<(SpaceId, Key)>,
+}
+
+impl Default for AssetIndex {
+    fn default() -> Self {
+        Self { lists: Gates::new(1) }
+    }
+}
+
+impl AssetIndex {
+    /// Stores a record whose content is present, in place of any with the same URI and qualifiers.
+    pub async fn publish(&self, writer: &Writer, record: &Record) -> Result<(), Refusal> {
+        let form = record.form()?;
+        let own_key = key(Shelf::Records, form, &record.uri, &record.qualifiers);
+        put(writer, own_key, record, Origin { target: cellgate_origin::shown(&record.uri), opaque: false }).await?;
+        let item = Item::of(own_key, record);
+        try_join_all(lists_of(record, form).into_iter().map(|list| self.add_to_list(writer, list, &item))).await?;
+        Ok(())
+    }
+
+    async fn add_to_list(&self, writer: &Writer, key: Key, item: &Item) -> Result<(), Refusal> {
+        let _alone = self.lists.enter((writer.space(), key)).await;
+        let mut items = read_list(writer, writer.find_one(key.into(), Touch::None).await?).await?;
+        items.retain(|other| other.key != item.key);
+        items.insert(0, item.clone());
+        items.sort_by_key(|item| Reverse(item.stored_at));
+        items.truncate(LIST_LENGTH);
+        // Being opaque keeps it out of the catalog.
+        put(writer, key, &List { items }, Origin { target: String::new(), opaque: true }).await
+    }
 }
 
 /// Only the lists that a request for it would read, unless that request has the record's own key.
 fn lists_of(record: &Record, form: Form) -> Vec<Key> {
-    let (uri, qualifiers, is_open) = (&record.uri, &record.qualifiers, record.required.is_empty());
-    let is_listed = |name: &String| is_open || name == COMMIT || record.required.contains(name);
+    let Record { uri, qualifiers, required, .. } = record;
+    let is_listed = |name: &String| required.is_empty() || name == COMMIT || required.contains(name);
     let singles = qualifiers.iter().filter(|(name, _)| qualifiers.len() > 1 && is_listed(name));
     let mut lists: Vec<Key> = singles.map(|single| key(Shelf::Lists, form, uri, [single])).collect();
-    lists.extend((is_open && !qualifiers.is_empty()).then(|| key(Shelf::Lists, form, uri, [])));
+    if required.is_empty() && !qualifiers.is_empty() {
+        lists.push(key(Shelf::Lists, form, uri, []));
+    }
     lists
 }
 
-async fn add_to_list(cache: &Cache, key: Key, item: &Item) -> Result<(), Refusal> {
-    let session = &cache.session;
-    let _alone = session.cell.assets.lists.enter((session.store.space_number(), key), 1).await;
-    let mut items = read_list(cache, cache.find_one(key.into(), Touch::None).await?).await?;
-    items.retain(|other| other.key != item.key);
-    items.insert(0, item.clone());
-    items.sort_by_key(|item| Reverse(item.stored_at));
-    items.truncate(LIST_LENGTH);
-    // Being opaque keeps it out of the catalog.
-    put(cache, key, &List { items }, Origin { target: String::new(), opaque: true }).await
-}
-
-async fn put(cache: &Cache, key: Key, value: &impl Message, origin: Origin) -> Result<(), Refusal> {
-    cache.put_value(key, cache.stage(DigestFunction::Sha256, value.encode_to_vec().into()).await?, origin).await?;
-    // As its content is, or the content would be kept for an asset that is gone.
-    cache.find_one(key.into(), Touch::Lease).await.map(drop)
+async fn put(writer: &Writer, key: Key, value: &impl Message, origin: Origin) -> Result<(), Refusal> {
+    writer.put_value(key, value.encode_to_vec().into(), origin).await?;
+    // Leased as its content is, or the content would be kept for an asset that is gone.
+    writer.find_one(key.into(), Touch::Lease).await?;
+    Ok(())
 }
 
 async fn read_list(cache: &Cache, found: Option<Found>) -> Result<Vec<Item>, Refusal> {
@@ -124,7 +140,7 @@ struct Candidate<'a> {
     read: Option<(Found, Record)>,
 }
 
-/// The newest record that answers the request and whose content is all present. Both are then promised.
+/// The newest record that answers the request and whose content is all present. Both are then leased.
 pub async fn find(
     cache: &Cache,
     form: Form,
@@ -149,14 +165,17 @@ pub async fn find(
             read => read,
         };
         if let Some((found, record)) = read.filter(|(_, record)| record.answers(asked, oldest))
-            && outputs::is_complete(cache, &found, form.function, || record.named()).await?
+            && cache.is_complete(&found, form.function, || record.references()).await?
         {
             // The answer names all its qualifiers, and the client may ask by any of them next.
-            cache.find(&lists_of(&record, form).into_iter().map(Want::from).collect::<Vec<_>>(), Touch::Lease).await?;
+            let lists: Vec<Want> = lists_of(&record, form).into_iter().map(Want::from).collect();
+            cache.find(&lists, Touch::Lease).await?;
             return Ok(Some(record));
         }
         // The origin is known to have moved on from its older downloads: better to ask it than to go back.
-        outdated.extend((is_download && !is_pinned).then_some(uri));
+        if is_download && !is_pinned {
+            outdated.push(uri);
+        }
     }
     Ok(None)
 }
@@ -171,15 +190,17 @@ async fn gather<'a>(
     let own_key = key(Shelf::Records, form, uri, asked);
     let mut wants = vec![Want::from(own_key)];
     wants.extend(asked.iter().map(|single| Want::from(key(Shelf::Lists, form, uri, [single]))));
-    wants.extend(asked.is_empty().then(|| Want::from(key(Shelf::Lists, form, uri, []))));
+    if asked.is_empty() {
+        wants.push(key(Shelf::Lists, form, uri, []).into());
+    }
     let mut found = cache.find(&wants, Touch::Lease).await?.into_iter();
 
-    if let Some(read) = read_record(cache, found.next().flatten()).await? {
-        let (stored_at, is_download) = (read.1.stored_at, read.1.is_download);
-        candidates.push(Candidate { uri, key: own_key, stored_at, is_download, read: Some(read) });
+    if let Some((found, record)) = read_record(cache, found.next().flatten()).await? {
+        let Record { stored_at, is_download, .. } = record;
+        candidates.push(Candidate { uri, key: own_key, stored_at, is_download, read: Some((found, record)) });
     }
-    let (marks, mut seen): (Vec<u64>, _) = (asked.iter().map(mark).collect(), foldhash::HashSet::default());
-    seen.insert(own_key);
+    let marks: Vec<u64> = asked.iter().map(mark).collect();
+    let mut seen = HashSet::from_iter([own_key]);
     for list in found {
         for item in read_list(cache, list).await? {
             if marks.iter().all(|mark| item.marks.contains(mark))

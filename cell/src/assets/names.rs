@@ -21,15 +21,24 @@ const MAX_QUALIFIERS: usize = 32;
 /// Of all names and values, with the headers.
 const MAX_QUALIFIER_BYTES: usize = 64 * 1024;
 
+/// Values by name.
 pub type Qualifiers = BTreeMap<String, String>;
+
+/// Whether an asset is one blob, or a tree of Directory messages.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum AssetKind {
+    Blob,
+    Directory,
+}
 
 /// What a client wants to get. An asset of one form never answers for another.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Form {
-    pub is_directory: bool,
+    pub kind: AssetKind,
     pub function: DigestFunction,
 }
 
+/// All that a request says of its asset.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Names {
     pub form: Form,
@@ -50,7 +59,8 @@ impl Names {
         if given.iter().map(|one| one.name.len() + one.value.len()).sum::<usize>() > MAX_QUALIFIER_BYTES {
             return Err(Refusal::invalid(format!("the qualifiers may have {MAX_QUALIFIER_BYTES} bytes together")));
         }
-        let (mut qualifiers, mut secrets) = (Qualifiers::new(), Qualifiers::new());
+        let mut qualifiers = Qualifiers::new();
+        let mut secrets = Qualifiers::new();
         for Qualifier { name, value } in given {
             let set = if Headers::is_qualifier(&name) { &mut secrets } else { &mut qualifiers };
             if name.is_empty() {
@@ -70,6 +80,9 @@ impl Names {
 
 /// Since the Unix epoch. Milliseconds could not put two quick pushes in order.
 pub type Nanos = u64;
+
+/// As the oldest moment that a request accepts, this admits every asset.
+pub const ANY_AGE: Nanos = 0;
 
 const SECOND: i128 = 1_000_000_000;
 

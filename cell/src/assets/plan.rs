@@ -1,14 +1,14 @@
 //! Whether a miss may be downloaded, and what its qualifiers then mean.
 
-use cellgate_model::{Rights, time};
+use cellgate_cache::Session;
+use cellgate_model::{Rights, TenantState, Timestamp};
 use cellgate_origin::{AllowList, Branch, Checksum, Commit, Headers, Subdirectory, Url, quoted, shown, web_url};
-use cellgate_proto::{Refusal, v1::TenantState};
+use cellgate_proto::Refusal;
 
 use super::{
-    fetch::Failure,
-    names::{BRANCH, CHECKSUM, COMMIT, DIRECTORY, Names, Nanos, RESOURCE_TYPE},
+    failure::Failure,
+    names::{AssetKind, BRANCH, CHECKSUM, COMMIT, DIRECTORY, Names, Nanos, RESOURCE_TYPE},
 };
-use crate::session::Session;
 
 pub const GIT: &str = "application/x-git";
 /// Only tells requests apart.
@@ -17,6 +17,7 @@ const CANONICAL_ID: &str = "bazel.canonical_id";
 const ARCHIVE_TYPES: [&str; 9] =
     ["octet-stream", "x-tar", "x-gtar", "gzip", "x-gzip", "x-xz", "zstd", "zip", "x-zip-compressed"];
 
+/// One place to download from.
 pub struct Mirror {
     /// As the client spelt it.
     pub uri: String,
@@ -24,11 +25,13 @@ pub struct Mirror {
     pub headers: Headers,
 }
 
+/// What kind of server the mirrors are, and which content is wanted of it.
 pub enum Source {
     Web { checksum: Option<Checksum> },
     Git { branch: Option<Branch>, commit: Option<Commit> },
 }
 
+/// A download that the tenant's settings allow.
 pub struct Plan {
     pub names: Names,
     pub oldest: Nanos,
@@ -50,7 +53,8 @@ fn is_git(names: &Names) -> bool {
 
 /// The names of the qualifiers that a download could not honour.
 fn unsupported(names: &Names) -> impl Iterator<Item = String> {
-    let (is_git, is_directory) = (is_git(names), names.form.is_directory);
+    let is_git = is_git(names);
+    let is_directory = names.form.kind == AssetKind::Directory;
     let is_archive = |kind: &str| kind.strip_prefix("application/").is_some_and(|kind| ARCHIVE_TYPES.contains(&kind));
     names.qualifiers.iter().filter_map(move |(name, value)| match name.as_str() {
         CANONICAL_ID => None,
@@ -79,7 +83,7 @@ impl Plan {
         if session.record.fetch_allow.is_empty() {
             return Err(miss("this instance has no fetch_allow to download it under").into());
         }
-        if session.record.state_at(time::now()) != TenantState::Active {
+        if session.record.state_at(Timestamp::now()) != TenantState::Active {
             return Err(miss("a read-only instance downloads nothing").into());
         }
         let unsupported: Vec<String> = unsupported(&names).collect();
@@ -88,19 +92,22 @@ impl Plan {
             return Err(Refusal::invalid(message).into());
         }
         let get = |name| names.qualifiers.get(name).map(String::as_str);
-        let source = match is_git(&names) {
-            true => Source::Git {
+        let source = if is_git(&names) {
+            Source::Git {
                 branch: get(BRANCH).map(Branch::parse).transpose()?,
                 commit: get(COMMIT).map(Commit::parse).transpose()?,
-            },
-            false => Source::Web { checksum: get(CHECKSUM).map(Checksum::parse).transpose()? },
+            }
+        } else {
+            Source::Web { checksum: get(CHECKSUM).map(Checksum::parse).transpose()? }
         };
         if matches!(source, Source::Git { branch: None, commit: None }) {
             return Err(Refusal::invalid(format!("a git repository needs the qualifier {BRANCH} or {COMMIT}")).into());
         }
         let directory = Subdirectory::parse(get(DIRECTORY).unwrap_or_default())?;
 
-        let (allowed, mut mirrors, mut denial) = (AllowList::new(&session.record.fetch_allow), Vec::new(), None);
+        let allowed = AllowList::new(&session.record.fetch_allow);
+        let mut mirrors = Vec::new();
+        let mut denial = None;
         for (uri, headers) in names.uris.iter().zip(Headers::for_each(&names.uris, &names.secrets)?) {
             let Some(url) = web_url(uri) else { continue };
             match allowed.check(&url) {
@@ -113,5 +120,10 @@ impl Plan {
         }
         let may_push = session.token.rights().has_any(Rights::PUSH_ASSETS);
         Ok(Self { names, oldest, allowed, mirrors, source, directory, may_push })
+    }
+
+    /// The URI that a failure of the whole download is told under.
+    pub fn first_uri(&self) -> &str {
+        &self.mirrors[0].uri
     }
 }

@@ -1,5 +1,8 @@
 //! PushBlob and PushDirectory
 
+use std::sync::Arc;
+
+use cellgate_cache::{Cache, References};
 use cellgate_origin::{Checksum, shown};
 use cellgate_proto::{
     Digest, DigestFunction, Refusal,
@@ -7,75 +10,80 @@ use cellgate_proto::{
     reapi,
 };
 use cellgate_store::Touch;
+use tokio::runtime::Handle;
 use tonic::Code;
 
 use super::{
-    index,
-    names::{self, CHECKSUM, Form, Names},
+    index::AssetIndex,
+    names::{self, AssetKind, CHECKSUM, Form, Names},
     record::Record,
 };
-use crate::{
-    cache::Cache,
-    call::{Call, Reply},
-    outputs::Named,
-};
+use crate::call::{Call, Reply};
 
 const MAX_BLOBS: usize = 100_000;
 const MAX_DIRECTORIES: usize = 1000;
 
-pub async fn blob(call: &mut Call, request: PushBlobRequest) -> Result<Reply, Refusal> {
-    push(call, false, request).await
+/// The Push service.
+pub struct Pushes {
+    pub index: Arc<AssetIndex>,
+    pub runtime: Handle,
 }
 
-pub async fn directory(call: &mut Call, request: PushDirectoryRequest) -> Result<Reply, Refusal> {
-    let request = PushBlobRequest {
-        instance_name: request.instance_name,
-        uris: request.uris,
-        qualifiers: request.qualifiers,
-        expire_at: request.expire_at,
-        blob_digest: request.root_directory_digest,
-        references_blobs: request.references_blobs,
-        references_directories: request.references_directories,
-        digest_function: request.digest_function,
-    };
-    push(call, true, request).await
-}
-
-async fn push(call: &mut Call, is_directory: bool, request: PushBlobRequest) -> Result<Reply, Refusal> {
-    let cache = call.cache(&request.instance_name)?;
-    let form = Form { is_directory, function: DigestFunction::from_wire(request.digest_function)? };
-    let Names { uris, qualifiers, .. } = Names::parse(form, request.uris, request.qualifiers)?;
-    call.extra.push(("uri", shown(&uris[0])));
-    let content = Digest::from_reapi(form.function, request.blob_digest.as_ref())?;
-    call.digests.push(content.hash);
-    if request.references_blobs.len() > MAX_BLOBS || request.references_directories.len() > MAX_DIRECTORIES {
-        return Err(Refusal::invalid(format!(
-            "an asset may reference {MAX_BLOBS} blobs and {MAX_DIRECTORIES} directories"
-        )));
-    }
-    if let Some(checksum) = qualifiers.get(CHECKSUM).filter(|_| !is_directory) {
-        check_claim(checksum, &content)?;
+impl Pushes {
+    pub async fn blob(&self, call: &mut Call, request: PushBlobRequest) -> Result<Reply, Refusal> {
+        self.push(call, AssetKind::Blob, request).await
     }
 
-    let mut record = Record::new(form, "", qualifiers, content);
-    record.expire_at = request.expire_at.map(|end| names::nanos(end.seconds, end.nanos));
-    record.blobs = request.references_blobs;
-    promise(&cache, record.named()?).await?;
-    record.directories = present(&cache, form.function, request.references_directories).await?;
+    /// The messages of the two calls differ only in their names.
+    pub async fn directory(&self, call: &mut Call, request: PushDirectoryRequest) -> Result<Reply, Refusal> {
+        let request = PushBlobRequest {
+            instance_name: request.instance_name,
+            uris: request.uris,
+            qualifiers: request.qualifiers,
+            expire_at: request.expire_at,
+            blob_digest: request.root_directory_digest,
+            references_blobs: request.references_blobs,
+            references_directories: request.references_directories,
+            digest_function: request.digest_function,
+        };
+        self.push(call, AssetKind::Directory, request).await
+    }
 
-    // Apart from the call: one that is cancelled must not let go of a list while its change is still on the way.
-    let open_write = call.session.state.open_write();
-    let publishing = call.session.cell.runtime.spawn(async move {
-        let _open_write = open_write;
-        for uri in uris {
-            record.uri = uri;
-            index::publish(&cache, &record).await?;
+    async fn push(&self, call: &mut Call, kind: AssetKind, request: PushBlobRequest) -> Result<Reply, Refusal> {
+        let writer = call.writer(&request.instance_name)?;
+        let form = Form { kind, function: DigestFunction::from_wire(request.digest_function)? };
+        let Names { uris, qualifiers, .. } = Names::parse(form, request.uris, request.qualifiers)?;
+        call.extra.push(("uri", shown(&uris[0])));
+        let content = Digest::from_reapi(form.function, request.blob_digest.as_ref())?;
+        call.digests.push(content.hash);
+        if request.references_blobs.len() > MAX_BLOBS || request.references_directories.len() > MAX_DIRECTORIES {
+            return Err(Refusal::invalid(format!(
+                "an asset may reference {MAX_BLOBS} blobs and {MAX_DIRECTORIES} directories"
+            )));
         }
-        Ok(())
-    });
-    publishing.await.unwrap_or_else(|_| Err(Refusal::unavailable("the cell is stopping")))?;
-    // The answers to both calls are empty.
-    Ok(Reply::message(&PushBlobResponse {}))
+        if let Some(checksum) = qualifiers.get(CHECKSUM).filter(|_| kind == AssetKind::Blob) {
+            check_claim(checksum, &content)?;
+        }
+
+        let mut record = Record::new(form, "", qualifiers, content);
+        record.expire_at = request.expire_at.map(|end| names::nanos(end.seconds, end.nanos));
+        record.blobs = request.references_blobs;
+        lease(&writer, record.references()?).await?;
+        record.directories = whole_trees(&writer, form.function, request.references_directories).await?;
+
+        // Apart from the call: one that is cancelled must not let go of a list while its change is still on the way.
+        let index = self.index.clone();
+        let publishing = self.runtime.spawn(async move {
+            for uri in uris {
+                record.uri = uri;
+                index.publish(&writer, &record).await?;
+            }
+            Ok(())
+        });
+        publishing.await.unwrap_or_else(|_| Err(Refusal::unavailable("the cell is stopping")))?;
+        // The answers to both calls are empty.
+        Ok(Reply::message(&PushBlobResponse {}))
+    }
 }
 
 /// Qualifiers are taken on trust, unless the digest itself contradicts them.
@@ -88,15 +96,17 @@ fn check_claim(checksum: &str, content: &Digest) -> Result<(), Refusal> {
 }
 
 /// NOT_FOUND names a blob that is missing.
-async fn promise(cache: &Cache, named: Named) -> Result<(), Refusal> {
-    let digests = named.expand(cache).await?;
-    let present = cache.has_blobs(&digests, Touch::Lease).await?;
-    digests.iter().zip(present).find(|(_, present)| !present).map_or(Ok(()), |(digest, _)| Err(Refusal::absent(digest)))
+async fn lease(cache: &Cache, references: References) -> Result<(), Refusal> {
+    let digests = references.expand(cache).await?;
+    match cache.missing(&digests, Touch::Lease).await?.first() {
+        Some(digest) => Err(Refusal::absent(digest)),
+        None => Ok(()),
+    }
 }
 
 /// The trees that are here in full. BuildStream also references those that it did not keep, such as a build tree, and
 /// its artifact is good without them.
-async fn present(
+async fn whole_trees(
     cache: &Cache,
     function: DigestFunction,
     roots: Vec<reapi::Digest>,
@@ -106,7 +116,8 @@ async fn present(
         if kept.contains(&root) {
             continue;
         }
-        match promise(cache, Named::new(Vec::new(), vec![Digest::from_reapi(function, Some(&root))?])).await {
+        let tree = References { roots: vec![Digest::from_reapi(function, Some(&root))?], ..References::default() };
+        match lease(cache, tree).await {
             Ok(()) => kept.push(root),
             Err(refusal) if refusal.code == Code::NotFound => {}
             Err(refusal) => return Err(refusal),

@@ -2,16 +2,17 @@
 
 use std::collections::BTreeMap;
 
+use cellgate_cache::References;
 use cellgate_proto::{Digest, DigestFunction, Refusal, reapi};
 use cellgate_store::{Key, Kind};
 use prost::Message;
 
-use super::names::{self, Form, Nanos, Qualifiers};
-use crate::outputs::Named;
+use super::names::{self, AssetKind, Form, Nanos, Qualifiers};
 
 /// Of records and of the index. It is part of every key, so a cell never meets another format's values.
 const FORMAT: u8 = 1;
 
+/// Ties a URI and its qualifiers to content.
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
     #[prost(uint32, tag = "1")]
@@ -48,7 +49,7 @@ impl Record {
             format: FORMAT.into(),
             uri: uri.into(),
             qualifiers,
-            is_directory: form.is_directory,
+            is_directory: form.kind == AssetKind::Directory,
             function: form.function.to_wire(),
             content: Some(content.to_reapi()),
             stored_at: names::now(),
@@ -62,7 +63,8 @@ impl Record {
     }
 
     pub(super) fn form(&self) -> Result<Form, Refusal> {
-        Ok(Form { is_directory: self.is_directory, function: DigestFunction::from_wire(self.function)? })
+        let kind = if self.is_directory { AssetKind::Directory } else { AssetKind::Blob };
+        Ok(Form { kind, function: DigestFunction::from_wire(self.function)? })
     }
 
     pub(super) fn content(&self) -> Result<Digest, Refusal> {
@@ -70,14 +72,18 @@ impl Record {
     }
 
     /// All that must be present for it to be served.
-    pub fn named(&self) -> Result<Named, Refusal> {
-        let function = self.form()?.function;
+    pub fn references(&self) -> Result<References, Refusal> {
+        let Form { kind, function } = self.form()?;
         let parse = |digests: &[reapi::Digest]| {
             digests.iter().map(|digest| Digest::from_reapi(function, Some(digest))).collect::<Result<Vec<_>, _>>()
         };
-        let (mut files, mut roots) = (parse(&self.blobs)?, parse(&self.directories)?);
-        if self.is_directory { &mut roots } else { &mut files }.push(self.content()?);
-        Ok(Named::new(files, roots))
+        let mut references =
+            References { files: parse(&self.blobs)?, trees: Vec::new(), roots: parse(&self.directories)? };
+        match kind {
+            AssetKind::Blob => references.files.push(self.content()?),
+            AssetKind::Directory => references.roots.push(self.content()?),
+        }
+        Ok(references)
     }
 
     pub(super) fn answers(&self, asked: &Qualifiers, oldest: Nanos) -> bool {
@@ -102,7 +108,7 @@ pub fn key<'a>(
     qualifiers: impl IntoIterator<Item = (&'a String, &'a String)>,
 ) -> Key {
     let mut hasher = DigestFunction::Sha256.hasher();
-    hasher.update(&[FORMAT, shelf as u8, form.is_directory.into()]);
+    hasher.update(&[FORMAT, shelf as u8, u8::from(form.kind == AssetKind::Directory)]);
     let pairs = qualifiers.into_iter().flat_map(|(name, value)| [name.as_str(), value.as_str()]);
     let mut add = |text: &str| {
         hasher.update(&(text.len() as u64).to_le_bytes());

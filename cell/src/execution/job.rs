@@ -5,9 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+use cellgate_cache::Writer;
 use cellgate_exec::{Task, Turn};
+use cellgate_net::shutdown::Shutdown;
 use cellgate_proto::{
-    Digest, DigestFunction, Refusal,
+    Digest, Refusal,
     google::protobuf::Timestamp,
     reapi::{ActionResult, ExecuteResponse},
 };
@@ -18,110 +20,127 @@ use tonic::Code;
 
 use super::{
     inputs,
-    operations::Operation,
+    operation::Operation,
+    operations::Operations,
     pools::{Pool, Runner},
     wire::{self, Failure},
 };
-use crate::{cache::Cache, tenants::OpenWrite};
 
-/// Only digests, so that a queued action takes little memory however long its command.
+/// What to run. It holds only digests, so that a queued action takes little memory however long its command.
 pub struct Work {
     pub runner: Runner,
     pub command: Digest,
     pub root: Digest,
     pub timeout: Duration,
     pub is_cacheable: bool,
+    /// The build target that it belongs to.
+    pub target: String,
 }
 
+/// An action that was accepted.
 pub struct Job {
     /// That of the client which asked first. The cell writes the result, whatever that client's rights.
-    cache: Cache,
+    writer: Writer,
     pool: Arc<Pool>,
     work: Work,
-    target: String,
-    queued: (Instant, Option<Timestamp>),
-    /// Keeps a move from ending while this may still write.
-    _open_write: OpenWrite,
+    operation: Arc<Operation>,
+    queued: Instant,
+    queued_timestamp: Option<Timestamp>,
 }
 
 fn code_of(response: &ExecuteResponse) -> Code {
     response.status.as_ref().map_or(Code::Ok, |status| status.code.into())
 }
 
+/// How an action ended, as its metric puts it.
+fn result_label(response: &ExecuteResponse) -> &'static str {
+    match code_of(response) {
+        Code::Ok if response.result.as_ref().is_some_and(|result| result.exit_code == 0) => "ok",
+        Code::Ok => "failed",
+        Code::DeadlineExceeded => "timed_out",
+        Code::Cancelled => "cancelled",
+        _ => "error",
+    }
+}
+
 impl Job {
-    pub fn new(cache: Cache, pool: Arc<Pool>, work: Work, target: String) -> Self {
-        let (queued, _open_write) = ((Instant::now(), wire::now()), cache.session.state.open_write());
-        Self { cache, pool, work, target, queued, _open_write }
+    pub fn new(writer: Writer, pool: Arc<Pool>, work: Work, operation: Arc<Operation>) -> Self {
+        Self { writer, pool, work, operation, queued: Instant::now(), queued_timestamp: wire::now() }
     }
 
-    pub async fn run(self, operation: Arc<Operation>, turn: Turn) {
-        let (session, mut labels) = (&self.cache.session, self.pool.labels_for(self.cache.session.tenant()));
+    pub async fn run(self, turn: Turn, operations: Arc<Operations>, stopping: Shutdown) {
         let outcome = tokio::select! {
             biased;
-            () = session.cell.stopping.cancelled() => return,
-            why = operation.cancelled() => Err(why.into()),
-            outcome = self.perform(&operation, turn) => outcome,
+            () = stopping.cancelled() => return,
+            why = self.operation.cancelled() => Err(why.into()),
+            outcome = self.perform(turn) => outcome,
         };
-        // Those who joined with a key of their own should ask again.
-        let revoked = || Failure::from(Refusal::unavailable("the credential that began this action was revoked"));
-        let outcome = outcome.map_err(|failure| if session.recheck().is_err() { revoked() } else { failure });
-        let response = outcome.unwrap_or_else(Failure::into_response);
-        let result = match (code_of(&response), response.result.as_ref().map(|result| result.exit_code)) {
-            (Code::Ok, Some(0)) => "ok",
-            (Code::Ok, _) => "failed",
-            (Code::DeadlineExceeded, _) => "timed_out",
-            (Code::Cancelled, _) => "cancelled",
-            _ => "error",
+        let response = match outcome {
+            Ok(response) => response,
+            // Those who joined with a key of their own should ask again.
+            Err(_) if self.writer.session().recheck().is_err() => {
+                Failure::from(Refusal::unavailable("the credential that began this action was revoked")).into_response()
+            }
+            Err(failure) => failure.into_response(),
         };
-        labels.push(Label::new("result", result));
+        let mut labels = self.labels();
+        labels.push(Label::new("result", result_label(&response)));
         metrics::counter!("cellgate_execution_actions_total", labels).increment(1);
-        session.cell.execution.operations.finish(&operation, &response);
+        operations.finish(&self.operation, &response);
     }
 
-    async fn perform(&self, operation: &Operation, turn: Turn) -> Result<ExecuteResponse, Failure> {
-        let (cache, slot) = (&self.cache, turn.wait().await?);
-        metrics::histogram!("cellgate_execution_wait_seconds", self.pool.labels_for(cache.session.tenant()))
-            .record(self.queued.0.elapsed());
-        cache.session.recheck()?;
+    fn labels(&self) -> Vec<Label> {
+        self.pool.labels_for(&self.operation.tenant)
+    }
+
+    async fn perform(&self, turn: Turn) -> Result<ExecuteResponse, Failure> {
+        let slot = turn.wait().await?;
+        metrics::histogram!("cellgate_execution_wait_seconds", self.labels()).record(self.queued.elapsed());
+        self.writer.session().recheck()?;
         let started = wire::now();
-        let mut response = match self.start(operation).await {
+        let mut response = match self.start().await {
             Ok(response) => response,
-            Err(refusal) => return Err(inputs::explain(cache, refusal, self.work.root).await),
+            Err(refusal) => return Err(inputs::explain(&self.writer, refusal, self.work.root).await),
         };
+        drop(slot);
         let is_ok = code_of(&response) == Code::Ok;
         if let Some(result) = &mut response.result {
-            let metadata = result.execution_metadata.get_or_insert_default();
-            metadata.worker = match &metadata.worker[..] {
-                "" => self.pool.worker.clone(),
-                theirs => format!("{}/{theirs}", self.pool.worker),
-            };
-            metadata.queued_timestamp = self.queued.1;
-            metadata.worker_start_timestamp = metadata.worker_start_timestamp.or(started);
-            metadata.worker_completed_timestamp = metadata.worker_completed_timestamp.or_else(wire::now);
-            drop(slot);
+            self.complete_metadata(result, started);
             if is_ok && result.exit_code == 0 && self.work.is_cacheable {
-                self.remember(operation.action, result).await?;
+                self.remember(result).await?;
             }
         }
         Ok(response)
     }
 
-    async fn start(&self, operation: &Operation) -> Result<ExecuteResponse, Refusal> {
-        let (cache, Work { runner, command, root, timeout, .. }) = (&self.cache, &self.work);
-        match runner {
+    async fn start(&self) -> Result<ExecuteResponse, Refusal> {
+        let Self { writer, work, operation, .. } = self;
+        match &work.runner {
             Runner::BuiltIn(built_in) => {
-                let task = Task::new(cache.read_message(command).await?, *timeout)?;
-                built_in.run(cache, &task, *root, operation).await
+                let task = Task::new(writer.read_message(&work.command).await?, work.timeout)?;
+                built_in.run(writer, &task, work.root, operation).await
             }
             Runner::Executor(executor) => {
-                executor.run(cache, &cache.read_message(&operation.action).await?, *root, *timeout, operation).await
+                let action = writer.read_message(&operation.action).await?;
+                executor.run(writer, &action, work.root, work.timeout, operation).await
             }
         }
     }
 
-    async fn remember(&self, action: Digest, result: &ActionResult) -> Result<(), Refusal> {
-        let staged = self.cache.stage(DigestFunction::Sha256, result.encode_to_vec().into()).await?;
-        let origin = Origin { target: self.target.clone(), opaque: false };
-        self.cache.put_value(Key { kind: Kind::Result, hash: action.hash }, staged, origin).await
+    fn complete_metadata(&self, result: &mut ActionResult, started: Option<Timestamp>) {
+        let metadata = result.execution_metadata.get_or_insert_default();
+        metadata.worker = match metadata.worker.as_str() {
+            "" => self.pool.worker.clone(),
+            theirs => format!("{}/{theirs}", self.pool.worker),
+        };
+        metadata.queued_timestamp = self.queued_timestamp;
+        metadata.worker_start_timestamp = metadata.worker_start_timestamp.or(started);
+        metadata.worker_completed_timestamp = metadata.worker_completed_timestamp.or_else(wire::now);
+    }
+
+    async fn remember(&self, result: &ActionResult) -> Result<(), Refusal> {
+        let key = Key { kind: Kind::Result, hash: self.operation.action.hash };
+        let origin = Origin { target: self.work.target.clone(), opaque: false };
+        self.writer.put_value(key, result.encode_to_vec().into(), origin).await
     }
 }

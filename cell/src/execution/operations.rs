@@ -1,28 +1,18 @@
-//! The operations that this cell has begun, and the streams that watch them.
+//! The operations that this cell has begun: those that run, and those that finished lately.
 
 use std::{
     collections::VecDeque,
-    sync::{Arc, OnceLock},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
 use cellgate_exec::{Place, Turn};
 use cellgate_model::TenantName;
-use cellgate_net::{grpc, shutdown::Shutdown};
-use cellgate_proto::{
-    Digest, MIB, Refusal,
-    google::longrunning::{self, operation},
-    reapi::{ExecuteOperationMetadata, ExecuteResponse, execution_stage::Value as Stage},
-};
+use cellgate_proto::{Digest, MIB, Refusal, reapi::ExecuteResponse};
 use foldhash::HashMap;
-use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
 
-use super::wire;
-use crate::{call::Pieces, session::Session};
+use super::operation::Operation;
 
 /// An interrupted build cancels nothing: it only hangs up. This leaves a client that lost its stream time to return.
 const UNWATCHED_FOR: Duration = Duration::from_secs(120);
@@ -31,167 +21,87 @@ const KEPT_FOR: Duration = Duration::from_secs(600);
 const KEPT_COUNT: usize = 50_000;
 const KEPT_BYTES: usize = 64 * MIB as usize;
 
-#[derive(Clone)]
-struct Progress {
-    stage: Stage,
-    /// The Operation message, as a gRPC frame.
-    frame: Bytes,
-}
-
-pub struct Operation {
-    pub name: String,
-    pub action: Digest,
-    tenant: TenantName,
-    progress: watch::Sender<Progress>,
-    cancelled: CancellationToken,
-    why_cancelled: OnceLock<Refusal>,
-    place: Mutex<Option<Place>>,
-    wanted_at: Mutex<Instant>,
-}
-
-impl Operation {
-    pub fn new(session: &Session, action: Digest) -> Result<Arc<Self>, Refusal> {
-        let (cell, tenant) = (&session.cell, session.tenant());
-        let id = cell.ids.next().ok_or_else(|| Refusal::unavailable("the cell has no id left for an operation"))?;
-        let prefix = session.snapshot.cells.get(&cell.id).map_or("", |record| &record.session_prefix);
-        let operation = Self {
-            name: format!("{tenant}/operations/{prefix}{id}"),
-            action,
-            tenant: tenant.clone(),
-            progress: watch::Sender::new(Progress { stage: Stage::Unknown, frame: Bytes::new() }),
-            cancelled: CancellationToken::new(),
-            why_cancelled: OnceLock::new(),
-            place: None.into(),
-            wanted_at: Instant::now().into(),
-        };
-        operation.enter(Stage::Queued);
-        Ok(Arc::new(operation))
-    }
-
-    pub fn enter(&self, stage: Stage) {
-        if self.progress.borrow().stage != stage {
-            self.publish(stage, None);
-        }
-    }
-
-    fn publish(&self, stage: Stage, response: Option<&ExecuteResponse>) {
-        let metadata = ExecuteOperationMetadata {
-            stage: stage.into(),
-            action_digest: Some(self.action.to_reapi()),
-            digest_function: self.action.hash.function.to_wire(),
-            ..Default::default()
-        };
-        let message = longrunning::Operation {
-            name: self.name.clone(),
-            metadata: Some(wire::pack_metadata(&metadata)),
-            done: response.is_some(),
-            result: response.map(wire::pack_response).map(operation::Result::Response),
-        };
-        self.progress.send_replace(Progress { stage, frame: grpc::frame(&message) });
-    }
-
-    pub fn frame(&self) -> Bytes {
-        self.progress.borrow().frame.clone()
-    }
-
-    /// Its present state and each later one. If the cell stops first, UNAVAILABLE makes the client come back.
-    pub fn watch(&self, stopping: Shutdown) -> Pieces {
-        let mut progress = self.progress.subscribe();
-        progress.mark_changed();
-        let next = async |state: Option<(watch::Receiver<Progress>, Shutdown)>| {
-            let (mut progress, stopping) = state?;
-            tokio::select! {
-                biased;
-                Ok(()) = progress.changed() => {}
-                () = stopping.cancelled() => {
-                    return Some((Err(Refusal::unavailable("the cell is restarting: execute the action again")), None));
-                }
-            }
-            let Progress { stage, frame } = progress.borrow_and_update().clone();
-            Some((Ok(frame), (stage != Stage::Completed).then_some((progress, stopping))))
-        };
-        stream::unfold(Some((progress, stopping)), next).boxed_local()
-    }
-
-    pub fn cancel(&self, why: Refusal) {
-        self.why_cancelled.get_or_init(|| why);
-        self.cancelled.cancel();
-    }
-
-    pub async fn cancelled(&self) -> Refusal {
-        self.cancelled.cancelled().await;
-        self.why_cancelled.get().cloned().unwrap_or_else(|| Refusal::cancelled(""))
-    }
-}
-
+/// The cell's operations, by name.
 #[derive(Default)]
 pub struct Operations(Mutex<Tables>);
 
+/// What became of a request to run an action.
+pub enum Begun {
+    /// Its operation is in the queue.
+    Queued(Turn),
+    /// This operation is running the same action already.
+    Joined(Arc<Operation>),
+}
+
+struct Running {
+    operation: Arc<Operation>,
+    place: Place,
+    /// When a client last watched it or asked for it.
+    wanted_at: Instant,
+}
+
 #[derive(Default)]
 struct Tables {
-    running: HashMap<String, Arc<Operation>>,
-    /// The running ones that another request may join.
-    joinable: HashMap<(TenantName, Digest), Arc<Operation>>,
-    finished: HashMap<String, Arc<Operation>>,
-    /// When each finished, and its size.
-    finished_order: VecDeque<(Instant, String, usize)>,
-    finished_bytes: usize,
+    running: HashMap<String, Running>,
+    /// The names of the running ones that another request may join.
+    joinable: HashMap<(TenantName, Digest), String>,
+    finished: Finished,
 }
 
 impl Operations {
     pub fn find(&self, name: &str) -> Option<Arc<Operation>> {
-        let tables = self.0.lock();
-        let operation = tables.running.get(name).or_else(|| tables.finished.get(name))?;
-        *operation.wanted_at.lock() = Instant::now();
-        Some(operation.clone())
+        let mut tables = self.0.lock();
+        if let Some(running) = tables.running.get_mut(name) {
+            running.wanted_at = Instant::now();
+            return Some(running.operation.clone());
+        }
+        tables.finished.get(name)
     }
 
-    /// Gives the operation that is running the same action already, or else queues `new` and gives its turn too.
+    /// Queues `new`, unless an operation that may be joined is running the same action.
     pub fn begin(
         &self,
         new: Arc<Operation>,
-        may_merge: bool,
+        is_joinable: bool,
         priority: i32,
         join_queue: impl FnOnce() -> Result<(Place, Turn), Refusal>,
-    ) -> Result<(Arc<Operation>, Option<Turn>), Refusal> {
-        let (mut tables, key) = (self.0.lock(), (new.tenant.clone(), new.action));
-        if let Some(running) = tables.joinable.get(&key).filter(|running| !running.cancelled.is_cancelled()) {
-            running.place.lock().iter_mut().for_each(|place| place.hasten(priority));
-            *running.wanted_at.lock() = Instant::now();
-            return Ok((running.clone(), None));
+    ) -> Result<Begun, Refusal> {
+        let tables = &mut *self.0.lock();
+        let key = (new.tenant.clone(), new.action);
+        if let Some(running) = tables.joinable.get(&key).and_then(|name| tables.running.get_mut(name))
+            && !running.operation.is_cancelled()
+        {
+            running.place.hasten(priority);
+            running.wanted_at = Instant::now();
+            return Ok(Begun::Joined(running.operation.clone()));
         }
         let (place, turn) = join_queue()?;
-        *new.place.lock() = Some(place);
-        tables.running.insert(new.name.clone(), new.clone());
-        if may_merge {
-            tables.joinable.insert(key, new.clone());
+        if is_joinable {
+            tables.joinable.insert(key, new.name.clone());
         }
-        Ok((new, Some(turn)))
+        tables.running.insert(new.name.clone(), Running { operation: new, place, wanted_at: Instant::now() });
+        Ok(Begun::Queued(turn))
     }
 
     pub fn finish(&self, operation: &Arc<Operation>, response: &ExecuteResponse) {
-        drop(operation.place.lock().take());
-        // Published under the lock, so that nobody joins an operation whose result has been seen.
-        let (mut tables, key) = (self.0.lock(), (operation.tenant.clone(), operation.action));
-        operation.publish(Stage::Completed, Some(response));
-        if tables.joinable.get(&key).is_some_and(|running| Arc::ptr_eq(running, operation)) {
+        // Taken out first, so that nobody joins an operation whose result has been seen.
+        let mut tables = self.0.lock();
+        let key = (operation.tenant.clone(), operation.action);
+        if tables.joinable.get(&key) == Some(&operation.name) {
             tables.joinable.remove(&key);
         }
-        let (name, bytes) = (&operation.name, operation.frame().len());
-        tables.running.remove(name);
-        tables.finished.insert(name.clone(), operation.clone());
-        tables.finished_order.push_back((Instant::now(), name.clone(), bytes));
-        tables.finished_bytes += bytes;
-        tables.forget_oldest();
+        tables.running.remove(&operation.name);
+        operation.complete(response);
+        tables.finished.add(operation.clone());
     }
 
     /// Cancels the operations that nobody watches, and those of tenants that may no longer execute.
     pub fn tidy(&self, may_execute: impl Fn(&TenantName) -> Result<(), Refusal>) {
-        let (mut tables, now) = (self.0.lock(), Instant::now());
-        tables.forget_oldest();
-        for operation in tables.running.values() {
-            let mut wanted_at = operation.wanted_at.lock();
-            if operation.progress.receiver_count() > 0 {
+        let mut tables = self.0.lock();
+        let now = Instant::now();
+        tables.finished.forget_oldest();
+        for Running { operation, wanted_at, .. } in tables.running.values_mut() {
+            if operation.is_watched() {
                 *wanted_at = now;
             }
             if let Err(refusal) = may_execute(&operation.tenant) {
@@ -203,13 +113,32 @@ impl Operations {
     }
 }
 
-impl Tables {
+#[derive(Default)]
+struct Finished {
+    by_name: HashMap<String, Arc<Operation>>,
+    /// With the time at which each finished, oldest first.
+    in_order: VecDeque<(Instant, Arc<Operation>)>,
+    bytes: usize,
+}
+
+impl Finished {
+    fn get(&self, name: &str) -> Option<Arc<Operation>> {
+        self.by_name.get(name).cloned()
+    }
+
+    fn add(&mut self, operation: Arc<Operation>) {
+        self.bytes += operation.frame().len();
+        self.by_name.insert(operation.name.clone(), operation.clone());
+        self.in_order.push_back((Instant::now(), operation));
+        self.forget_oldest();
+    }
+
     fn forget_oldest(&mut self) {
-        while let Some((_, name, bytes)) = self.finished_order.pop_front_if(|(at, ..)| {
-            at.elapsed() > KEPT_FOR || self.finished.len() > KEPT_COUNT || self.finished_bytes > KEPT_BYTES
+        while let Some((_, oldest)) = self.in_order.pop_front_if(|(at, _)| {
+            at.elapsed() > KEPT_FOR || self.by_name.len() > KEPT_COUNT || self.bytes > KEPT_BYTES
         }) {
-            self.finished.remove(&name);
-            self.finished_bytes -= bytes;
+            self.by_name.remove(&oldest.name);
+            self.bytes -= oldest.frame().len();
         }
     }
 }

@@ -58,12 +58,12 @@ impl Failure {
         Self { refusal: precondition(message), missing }
     }
 
-    fn status(&self, most: usize) -> Status {
+    fn status(&self, max: usize) -> Status {
         let violation = |digest: &Digest| Violation {
             r#type: "MISSING".into(),
             subject: ResourceName { instance: "", upload: None, zstd: false, digest: *digest }.to_string(),
         };
-        let failure = PreconditionFailure { violations: self.missing.iter().take(most).map(violation).collect() };
+        let failure = PreconditionFailure { violations: self.missing.iter().take(max).map(violation).collect() };
         let details = (!self.missing.is_empty()).then(|| pack("google.rpc.PreconditionFailure", &failure));
         Status { details: details.into_iter().collect(), ..self.refusal.clone().into() }
     }

@@ -5,97 +5,150 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_model::{TenantName, sequence};
+use cellgate_cache::Caches;
+use cellgate_model::{Snapshot, Tenant, TenantName, sequence};
 use cellgate_net::cluster::{REPORT_EVERY, TopologyClient};
 use cellgate_proto::v1::{
-    CreateMetadataRequest, MetadataEntry, Tenant, TenantUsage, metadata_service_client::MetadataServiceClient,
+    CreateMetadataRequest, MetadataEntry, TenantUsage, metadata_service_client::MetadataServiceClient,
 };
+use cellgate_store::Usage;
 use foldhash::HashMap;
 use futures_util::{StreamExt, stream};
 use prost::Message;
 
-use crate::{Cell, tenants};
+use crate::{call_log::CallLog, ids::Ids, node::Node};
 
-/// Entries sent in one round, so that a thousand busy tenants do not crowd topology's database. The longest unsent go first.
+/// Reports in one round, so that a thousand busy tenants do not crowd topology's database.
 const PER_ROUND: usize = 100;
+const PARALLEL: usize = 4;
+const TIMEOUT: Duration = Duration::from_secs(2);
+/// With thousands of tenants a round takes a while. The pause after it is this many times as long.
+const PAUSE_FACTOR: u32 = 50;
 
-fn measure(cell: &Cell, name: &TenantName, record: &Tenant) -> TenantUsage {
-    let (stored, state) = (cell.store.usage(name), cell.tenants.get(name));
-    let mut usage = TenantUsage {
-        used_bytes: stored.used_bytes,
-        entries: stored.entries,
-        evictions: stored.evictions,
-        purge_mark: if stored.clearing || stored.purge_mark < record.purge_mark { 0 } else { record.purge_mark },
-        ..TenantUsage::default()
-    };
-    if let Some(state) = &state {
-        (usage.calls, usage.hits, usage.misses) =
-            (state.calls.load(Relaxed), state.hits.load(Relaxed), state.misses.load(Relaxed));
-        usage.callers = state.callers.lock().clone();
+/// Measures the cell's tenants, round after round.
+pub struct UsageReporter {
+    node: Node,
+    topology: TopologyClient,
+    caches: Arc<Caches>,
+    log: Arc<CallLog>,
+    ids: Arc<Ids>,
+}
+
+struct Report {
+    tenant: TenantName,
+    usage: TenantUsage,
+}
+
+/// The last report of a tenant that topology took.
+struct Sent {
+    usage: TenantUsage,
+    at: Instant,
+}
+
+impl UsageReporter {
+    pub fn new(node: Node, topology: TopologyClient, caches: Arc<Caches>, log: Arc<CallLog>, ids: Arc<Ids>) -> Self {
+        Self { node, topology, caches, log, ids }
     }
-    // A tenant that has never been here adds no series.
-    if state.is_some() || stored.entries > 0 {
-        let labels = || tenants::labels(cell.id, name);
+
+    pub async fn run(self) {
+        let mut sent: HashMap<TenantName, Sent> = HashMap::default();
+        let mut lineage = String::new();
+        loop {
+            let snapshot = self.node.snapshots.load();
+            if lineage != snapshot.version.lineage {
+                // A restored database holds old figures.
+                lineage.clone_from(&snapshot.version.lineage);
+                sent.clear();
+            }
+            sent.retain(|tenant, _| snapshot.tenants.contains_key(tenant));
+
+            let began = Instant::now();
+            self.export_cell(&snapshot);
+            let due = self.due_reports(&snapshot, &sent);
+            let pause = (began.elapsed() * PAUSE_FACTOR).clamp(REPORT_EVERY, 10 * REPORT_EVERY);
+
+            let sends: Vec<_> = due.into_iter().map(|report| self.send(report)).collect();
+            let mut sends = stream::iter(sends).buffer_unordered(PARALLEL);
+            // The first failure ends the round.
+            while let Some(Some(Report { tenant, usage })) = sends.next().await {
+                sent.insert(tenant, Sent { usage, at: Instant::now() });
+            }
+            drop(sends);
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    /// The figures that have changed. The longest unsent go first, and those of tenants that were never here last.
+    fn due_reports(&self, snapshot: &Snapshot, sent: &HashMap<TenantName, Sent>) -> Vec<Report> {
+        let reports = snapshot.tenants.values().map(|record| self.measure(record));
+        let has_changed = |report: &Report| sent.get(&report.tenant).is_none_or(|last| last.usage != report.usage);
+        let mut due: Vec<Report> = reports.filter(has_changed).collect();
+        due.sort_by_key(|report| {
+            let sent_at = sent.get(&report.tenant).map(|last| last.at);
+            let was_never_here = sent_at.is_none() && report.usage == TenantUsage::default();
+            (was_never_here, sent_at)
+        });
+        due.truncate(PER_ROUND);
+        due
+    }
+
+    fn measure(&self, record: &Tenant) -> Report {
+        let stored = self.caches.usage(&record.name);
+        let mut usage = TenantUsage {
+            used_bytes: stored.used_bytes,
+            entries: stored.entries,
+            evictions: stored.evictions,
+            ..TenantUsage::default()
+        };
+        let is_purged = !stored.clearing && stored.purge_mark.is_none_or(|mark| mark >= record.purge_mark);
+        if is_purged {
+            usage.purge_mark = record.purge_mark.0;
+        }
+        let stats = self.log.existing_stats(&record.name);
+        if let Some(stats) = &stats {
+            usage.calls = stats.calls.load(Relaxed);
+            usage.hits = stats.hits.load(Relaxed);
+            usage.misses = stats.misses.load(Relaxed);
+            usage.callers = stats.callers.lock().clone();
+        }
+        // A tenant that has never been here adds no series.
+        if stats.is_some() || stored.entries > 0 {
+            self.export_tenant(record, &stored);
+        }
+        Report { tenant: record.name.clone(), usage }
+    }
+
+    fn export_tenant(&self, record: &Tenant, stored: &Usage) {
+        let labels = || self.node.labels(&record.name);
         metrics::gauge!("cellgate_cell_used_bytes", labels()).set(stored.used_bytes as f64);
-        metrics::gauge!("cellgate_cell_budget_bytes", labels()).set(record.budget_bytes as f64);
+        metrics::gauge!("cellgate_cell_budget_bytes", labels()).set(record.budget_bytes.unwrap_or_default() as f64);
         metrics::gauge!("cellgate_cell_entries", labels()).set(stored.entries as f64);
         metrics::counter!("cellgate_cell_evictions_total", labels()).absolute(stored.evictions);
-        let mut labels = labels();
-        labels.push(metrics::Label::new("cause", "eviction"));
-        metrics::counter!("cellgate_cell_broken_promises_total", labels).absolute(stored.broken_promises);
+        let by_eviction = self.node.labels_with(&record.name, "cause", "eviction");
+        metrics::counter!("cellgate_cell_broken_promises_total", by_eviction).absolute(stored.broken_promises);
     }
-    usage
-}
 
-fn export_cell(cell: &Cell) {
-    let (disk, label) = (cell.store.disk(), [("cell", cell.id.to_string())]);
-    metrics::gauge!("cellgate_cell_stored_bytes", &label).set(disk.stored_bytes as f64);
-    metrics::gauge!("cellgate_cell_capacity_bytes", &label).set(disk.capacity_bytes as f64);
-    metrics::gauge!("cellgate_cell_disk_free_bytes", &label).set(disk.free_bytes as f64);
-    if let Some(record) = cell.snapshots.load().cells.get(&cell.id) {
-        metrics::gauge!("cellgate_cell_sequence_saturation_ratio", &label)
-            .set(sequence::saturation(&record.ranges, &cell.ids.used()));
-    }
-}
-
-pub async fn publish_usage(cell: Arc<Cell>, topology: TopologyClient) {
-    let mut sent: HashMap<TenantName, (TenantUsage, Instant)> = HashMap::default();
-    let mut lineage = String::new();
-    loop {
-        let snapshot = cell.snapshots.load();
-        // A restored database holds old figures.
-        let is_restored = std::mem::replace(&mut lineage, snapshot.version.lineage.clone()) != snapshot.version.lineage;
-        sent.retain(|name, _| !is_restored && snapshot.tenants.contains_key(name));
-        let began = Instant::now();
-        export_cell(&cell);
-        let measured = snapshot.tenants.iter().map(|(name, record)| (name.clone(), measure(&cell, name, record)));
-        let mut changed: Vec<_> =
-            measured.filter(|(name, usage)| sent.get(name).is_none_or(|(last, _)| last != usage)).collect();
-        changed.sort_by_key(|(name, usage)| {
-            (*usage == TenantUsage::default() && !sent.contains_key(name), sent.get(name).map(|(_, at)| *at))
-        });
-        changed.truncate(PER_ROUND);
-        // With thousands of tenants a round takes a while, and should not take more than a fiftieth of a core.
-        let pause = (began.elapsed() * 50).clamp(REPORT_EVERY, 10 * REPORT_EVERY);
-        let sends: Vec<_> =
-            changed.into_iter().map(|(name, usage)| send(topology.clone(), cell.id, name, usage)).collect();
-        let mut sends = stream::iter(sends).buffer_unordered(4);
-        while let Some(Some((name, usage))) = sends.next().await {
-            sent.insert(name, (usage, Instant::now()));
+    fn export_cell(&self, snapshot: &Snapshot) {
+        let disk = self.caches.disk();
+        let labels = [("cell", self.node.id.to_string())];
+        metrics::gauge!("cellgate_cell_stored_bytes", &labels).set(disk.stored_bytes as f64);
+        metrics::gauge!("cellgate_cell_capacity_bytes", &labels).set(disk.capacity_bytes as f64);
+        metrics::gauge!("cellgate_cell_disk_free_bytes", &labels).set(disk.free_bytes as f64);
+        if let Some(record) = snapshot.cells.get(&self.node.id) {
+            metrics::gauge!("cellgate_cell_sequence_saturation_ratio", &labels)
+                .set(sequence::saturation(&record.ranges, &self.ids.used()));
         }
-        drop(sends);
-        tokio::time::sleep(pause).await;
     }
-}
 
-async fn send(
-    topology: TopologyClient,
-    cell: u32,
-    name: TenantName,
-    usage: TenantUsage,
-) -> Option<(TenantName, TenantUsage)> {
-    let entry = Some(MetadataEntry { cell, value: usage.encode_to_vec().into() });
-    let request = &CreateMetadataRequest { resource_id: format!("{}{name}", TenantUsage::PREFIX), entry };
-    let create = |channel| async move { MetadataServiceClient::new(channel).create_metadata(request.clone()).await };
-    topology.call(Duration::from_secs(2), create).await.ok().map(|_| (name, usage))
+    /// Gives the report back if topology took it.
+    async fn send(&self, report: Report) -> Option<Report> {
+        let request = &CreateMetadataRequest {
+            resource_id: format!("{}{}", TenantUsage::PREFIX, report.tenant),
+            entry: Some(MetadataEntry { cell: self.node.id.get(), value: report.usage.encode_to_vec().into() }),
+        };
+        let create =
+            |channel| async move { MetadataServiceClient::new(channel).create_metadata(request.clone()).await };
+        self.topology.call(TIMEOUT, create).await.ok()?;
+        Some(report)
+    }
 }

@@ -12,7 +12,7 @@ use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
 use tonic::Code;
 
 pub use self::{
-    parked::{Parked, expire_parked},
+    parked::Parked,
     write::{query_write_status, write},
 };
 use crate::call::{Call, Pieces, Reply};

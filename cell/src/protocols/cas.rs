@@ -3,6 +3,7 @@
 mod chunks;
 mod tree;
 
+use cellgate_cache::Writer;
 use cellgate_model::Outcome;
 use cellgate_proto::{
     Digest, DigestFunction, Refusal,
@@ -11,22 +12,20 @@ use cellgate_proto::{
     wire::{self, BlobRead, BlobUpdate, BlobUpdated},
 };
 use cellgate_store::{Encoding, Staged, Touch};
+use tonic::Code;
 
 pub use self::{
     chunks::{splice, split},
     tree::get_tree,
 };
-use tonic::Code;
-
-use crate::{
-    cache::Cache,
-    call::{Call, Reply},
-};
+use crate::call::{Call, Reply};
 
 const ZSTD: i32 = compressor::Value::Zstd as i32;
 const IDENTITY: i32 = compressor::Value::Identity as i32;
 /// Bazel sends 15,000 at most; Pants does not split at all.
 const MAX_DIGESTS: usize = 500_000;
+/// A compressed batch may unpack to this many times the size of a message.
+const MAX_COMPRESSION: u64 = 32;
 
 fn check_count(count: usize) -> Result<(), Refusal> {
     if count <= MAX_DIGESTS {
@@ -48,11 +47,12 @@ fn parse_all(call: &mut Call, function: i32, digests: &[wire::Digest]) -> Result
 
 /// Far more is accepted than is advertised, since clients count differently.
 fn check_batch(call: &Call, sizes: impl Iterator<Item = u64>) -> Result<(), Refusal> {
-    let (total, most) = (sizes.fold(0, u64::saturating_add), call.session.snapshot.limits.message_bytes() as u64);
-    if total <= most {
+    let total = sizes.fold(0, u64::saturating_add);
+    let max = call.session().snapshot.limits().message_bytes;
+    if total <= max {
         return Ok(());
     }
-    Err(Refusal::invalid(format!("a batch of {total} bytes is over the limit of {most}: split it, or use ByteStream")))
+    Err(Refusal::invalid(format!("a batch of {total} bytes is over the limit of {max}: split it, or use ByteStream")))
 }
 
 fn status_of<T>(call: &mut Call, outcome: &Result<T, Refusal>) -> Option<Status> {
@@ -78,48 +78,54 @@ pub async fn batch_read(call: &mut Call, request: wire::BatchReadBlobsRequest) -
     check_batch(call, digests.iter().map(|digest| digest.size))?;
     let zstd = request.acceptable_compressors.contains(&ZSTD);
     let contents = cache.read_blobs(&digests, Encoding::zstd_if(zstd)).await?;
-    let answer = |(digest, content): (wire::Digest, Result<_, _>)| {
+    let mut responses = Vec::with_capacity(contents.len());
+    for (digest, content) in request.digests.into_iter().zip(contents) {
         let status = status_of(call, &content);
-        call.bytes += if content.is_ok() { digest.size_bytes as u64 } else { 0 };
-        let data: bytes::Bytes = content.unwrap_or_default();
-        BlobRead {
-            digest: Some(digest),
-            compressor: if zstd && !data.is_empty() { ZSTD } else { IDENTITY },
-            data,
-            status,
+        if content.is_ok() {
+            call.bytes += digest.size_bytes as u64;
         }
-    };
-    let responses = request.digests.into_iter().zip(contents).map(answer).collect();
+        let data = content.unwrap_or_default();
+        let compressor = if zstd && !data.is_empty() { ZSTD } else { IDENTITY };
+        responses.push(BlobRead { digest: Some(digest), compressor, data, status });
+    }
     Ok(Reply::message(&wire::BatchReadBlobsResponse { responses }))
 }
 
 pub async fn batch_update(call: &mut Call, request: wire::BatchUpdateBlobsRequest) -> Result<Reply, Refusal> {
-    let cache = call.cache(&request.instance_name)?;
+    let writer = call.writer(&request.instance_name)?;
     let function = DigestFunction::from_wire(request.digest_function)?;
     check_count(request.requests.len())?;
     // Clients fill a batch by the bytes that they send, so only a compressed entry can be larger than it looks.
-    let unpacked =
-        request.requests.iter().filter(|update| update.compressor == ZSTD).filter_map(|update| update.digest.as_ref());
-    check_batch(call, unpacked.map(|digest| digest.size_bytes.max(0) as u64 / 32))?;
-    let (mut blobs, mut responses, mut no_room) = (Vec::new(), Vec::new(), None);
+    let compressed = request.requests.iter().filter(|update| update.compressor == ZSTD);
+    let unpacked_sizes = compressed.filter_map(|update| u64::try_from(update.digest.as_ref()?.size_bytes).ok());
+    check_batch(call, unpacked_sizes.map(|size| size / MAX_COMPRESSION))?;
+
+    let mut blobs = Vec::new();
+    let mut responses = Vec::new();
+    // What is not an entry's own fault fails the call: Pants ignores the statuses of entries.
+    let mut cells_fault = None;
     for update in request.requests {
-        let staged = stage(call, &cache, function, &update).await;
+        let staged = stage(call, &writer, function, &update).await;
         responses.push(BlobUpdated { digest: update.digest, status: status_of(call, &staged) });
-        no_room = no_room.or_else(|| staged.as_ref().err().filter(|why| why.code != Code::InvalidArgument).cloned());
-        blobs.extend(staged);
+        match staged {
+            Ok(staged) => blobs.push(staged),
+            Err(refusal) if refusal.code == Code::InvalidArgument => {}
+            Err(refusal) => cells_fault = cells_fault.or(Some(refusal)),
+        }
         tokio::task::consume_budget().await;
     }
     let bytes = blobs.iter().map(|blob| blob.digest().size).sum();
-    // What is not the entry's own fault fails the call: Pants ignores the statuses of entries.
-    cache.put_blobs(blobs).await?;
+    writer.put_blobs(blobs).await?;
     call.bytes = bytes;
-    no_room.map_or(Ok(()), Err)?;
-    Ok(Reply::message(&wire::BatchUpdateBlobsResponse { responses }))
+    match cells_fault {
+        Some(refusal) => Err(refusal),
+        None => Ok(Reply::message(&wire::BatchUpdateBlobsResponse { responses })),
+    }
 }
 
 async fn stage(
     call: &mut Call,
-    cache: &Cache,
+    writer: &Writer,
     function: DigestFunction,
     update: &BlobUpdate,
 ) -> Result<Staged, Refusal> {
@@ -128,7 +134,7 @@ async fn stage(
     if ![IDENTITY, ZSTD].contains(&update.compressor) {
         return Err(Refusal::invalid("this compressor is not supported: use zstd or none"));
     }
-    let mut upload = cache.upload(&[function], Some(digest.size), Encoding::zstd_if(update.compressor == ZSTD))?;
+    let mut upload = writer.upload(&[function], Some(digest.size), Encoding::zstd_if(update.compressor == ZSTD))?;
     upload.push(update.data.clone()).await?;
     Ok(upload.finish(Some(&digest)).await?)
 }

@@ -64,7 +64,7 @@ impl Folder {
             text.map_err(|error| refusal(path, format!("is not a cell's: cannot read its {MARKER} file: {error}")))?;
         let field = |name: &str| text.lines().find_map(|line| line.strip_prefix(name));
         let number = |name| field(name).and_then(|text| text.parse::<u32>().ok());
-        match (number("cellgate data "), number("cell "), field("folder ")) {
+        match (number("cellgate data "), number("cell ").and_then(CellId::new), field("folder ")) {
             (Some(FORMAT), Some(cell), Some(id)) => {
                 Ok(Self { path: path.into(), cell, id: id.into(), next_staging: 0.into(), lock })
             }

@@ -29,8 +29,8 @@ use std::{
     thread::JoinHandle,
 };
 
-use cellgate_model::{TenantName, token::Verified};
-use cellgate_proto::{Hash, MIB, v1::Tenant};
+use cellgate_model::{Tenant, TenantName, token::Verified};
+use cellgate_proto::{Hash, MIB};
 use foldhash::HashSet;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
@@ -167,11 +167,9 @@ impl Store {
         TenantStore::new(&self.shared, self.shared.spaces.open(token.tenant(), record), token, record)
     }
 
-    /// Applies the cell's capacity, zero for the default, and each tenant's budget, expiry and purge.
-    pub fn configure<'a>(&self, capacity_bytes: u64, tenants: impl Iterator<Item = &'a Tenant>) {
-        self.shared
-            .capacity_bytes
-            .store(if capacity_bytes == 0 { self.default_capacity } else { capacity_bytes }, Relaxed);
+    /// Applies the cell's capacity, if one is set, and each tenant's budget, expiry and purge.
+    pub fn configure<'a>(&self, capacity_bytes: Option<u64>, tenants: impl Iterator<Item = &'a Tenant>) {
+        self.shared.capacity_bytes.store(capacity_bytes.unwrap_or(self.default_capacity), Relaxed);
         tenants.for_each(|record| self.shared.spaces.configure(record));
         self.shared.send(Op::Tend);
     }

@@ -5,11 +5,14 @@
 
 use std::sync::{
     Arc, OnceLock,
-    atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
+    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
-use cellgate_model::{TenantName, time::Millis};
-use cellgate_proto::v1::{Entry, EvictionPolicy, Tenant};
+use cellgate_model::{
+    EvictionPolicy, PurgeMark, Tenant, TenantName,
+    time::{self, Millis},
+};
+use cellgate_proto::v1::Entry;
 use foldhash::HashMap;
 use parking_lot::RwLock;
 use tokio::sync::broadcast;
@@ -19,7 +22,7 @@ use crate::{Key, index::SpaceRecord};
 /// Commits that a follower may be behind before it has to start over.
 const FEED_COMMITS: usize = 8192;
 /// A cell that a tenant has left frees its data within this time, unless the tenant comes back.
-const RELEASED_WITHIN: Millis = 10 * cellgate_model::time::SECOND;
+const RELEASED_WITHIN: Millis = 10 * time::SECOND;
 
 /// The entries of one tenant that one commit wrote.
 #[derive(Debug)]
@@ -40,8 +43,8 @@ pub struct Usage {
     pub broken_promises: u64,
     /// Data from before a purge or a move is still being deleted.
     pub clearing: bool,
-    /// The purge that what is held comes after; the highest there is if nothing is held.
-    pub purge_mark: u64,
+    /// The purge that what is held comes after. `None` if nothing is held.
+    pub purge_mark: Option<PurgeMark>,
     /// The `Change::position` of the latest commit.
     pub position: u64,
 }
@@ -50,11 +53,11 @@ pub struct Usage {
 pub(crate) struct Space {
     pub number: u32,
     pub tenant: TenantName,
-    pub purge_mark: u64,
+    pub purge_mark: PurgeMark,
     pub dropped: AtomicBool,
     budget_bytes: AtomicU64,
     ttl: AtomicU64,
-    policy: AtomicU32,
+    policy: RwLock<EvictionPolicy>,
     /// Until then another cell may hold older values, which it would offer in place of evicted ones.
     moving_until: AtomicU64,
     pub used_bytes: AtomicU64,
@@ -68,7 +71,7 @@ pub(crate) struct Space {
 }
 
 impl Space {
-    fn new(number: u32, tenant: TenantName, purge_mark: u64) -> Self {
+    fn new(number: u32, tenant: TenantName, purge_mark: PurgeMark) -> Self {
         Self {
             number,
             tenant,
@@ -76,7 +79,7 @@ impl Space {
             dropped: false.into(),
             budget_bytes: u64::MAX.into(),
             ttl: 0.into(),
-            policy: 0.into(),
+            policy: RwLock::default(),
             moving_until: 0.into(),
             used_bytes: 0.into(),
             entries: 0.into(),
@@ -89,13 +92,13 @@ impl Space {
     }
 
     fn configure(&self, record: &Tenant) {
-        self.budget_bytes.store(if record.budget_bytes == 0 { u64::MAX } else { record.budget_bytes }, Relaxed);
-        self.ttl.store(record.ttl_millis, Relaxed);
-        self.policy.store(record.eviction_policy as u32, Relaxed);
-        let Some(placed) = &record.ownership else { return };
+        self.budget_bytes.store(record.budget_bytes.unwrap_or(u64::MAX), Relaxed);
+        self.ttl.store(record.ttl.map_or(0, time::millis_of), Relaxed);
+        *self.policy.write() = record.eviction_policy;
+        let placed = &record.placement;
         // An import from an external cell has a set end, and brings no value's age.
-        let is_copying = placed.incoming != 0 || placed.sources.iter().any(|source| source.until == 0);
-        let left = placed.formers.iter().map(|former| former.since + RELEASED_WITHIN).max();
+        let is_copying = placed.incoming.is_some() || placed.sources.iter().any(|source| source.until.is_none());
+        let left = placed.formers.iter().map(|former| former.since.millis() + RELEASED_WITHIN).max();
         self.moving_until.store(if is_copying { Millis::MAX } else { left.unwrap_or(0) }, Relaxed);
     }
 
@@ -113,7 +116,7 @@ impl Space {
     }
 
     pub fn policy(&self) -> EvictionPolicy {
-        EvictionPolicy::try_from(self.policy.load(Relaxed) as i32).unwrap_or_default()
+        *self.policy.read()
     }
 
     pub fn is_dropped(&self) -> bool {
@@ -127,7 +130,7 @@ impl Space {
     pub fn record(&self) -> SpaceRecord {
         SpaceRecord {
             tenant: self.tenant.to_string(),
-            purge_mark: self.purge_mark,
+            purge_mark: self.purge_mark.0,
             dropped: self.is_dropped(),
             used_bytes: self.used_bytes.load(Relaxed),
             entries: self.entries.load(Relaxed),
@@ -172,7 +175,7 @@ impl Spaces {
         let space = match tables.by_number.get(&number) {
             Some(space) => space.clone(),
             None => {
-                let space = tables.add(Space::new(number, record.tenant.parse().ok()?, record.purge_mark));
+                let space = tables.add(Space::new(number, record.tenant.parse().ok()?, PurgeMark(record.purge_mark)));
                 if record.dropped {
                     tables.drop_named(&record.tenant);
                 }
@@ -201,7 +204,7 @@ impl Spaces {
     pub fn configure(&self, record: &Tenant) {
         let mut tables = self.0.write();
         match tables.live.get(record.name.as_str()) {
-            Some(space) if space.purge_mark < record.purge_mark => tables.drop_named(&record.name),
+            Some(space) if space.purge_mark < record.purge_mark => tables.drop_named(record.name.as_str()),
             Some(space) => space.configure(record),
             None => {}
         }
@@ -233,13 +236,13 @@ impl Spaces {
     pub fn usage(&self, tenant: &TenantName) -> Usage {
         let tables = self.0.read();
         let clearing = tables.dropped.iter().any(|space| space.tenant == *tenant);
-        tables.live.get(tenant).map_or(Usage { clearing, purge_mark: u64::MAX, ..Usage::default() }, |space| Usage {
+        tables.live.get(tenant).map_or(Usage { clearing, ..Usage::default() }, |space| Usage {
             used_bytes: space.used_bytes.load(Relaxed) + space.staged_bytes.load(Relaxed),
             entries: space.entries.load(Relaxed),
             evictions: space.evictions.load(Relaxed),
             broken_promises: space.broken_promises.load(Relaxed),
             clearing,
-            purge_mark: space.purge_mark,
+            purge_mark: Some(space.purge_mark),
             position: space.position.load(Relaxed),
         })
     }

@@ -3,10 +3,13 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
-use cellgate_model::{AccountName, TenantName, time, token::Verified};
+use cellgate_model::{
+    AccountName, Generation, Tenant, TenantName, time,
+    token::{Principal, Verified},
+};
 use cellgate_proto::{
     DigestFunction,
-    v1::{Entry, Tenant, Value},
+    v1::{Entry, Value},
 };
 use tokio::sync::{broadcast, oneshot};
 
@@ -35,19 +38,19 @@ pub struct TenantStore {
     space: Arc<Space>,
     account: AccountName,
     account_use: Option<Arc<AccountUse>>,
-    generation: u64,
+    generation: Generation,
 }
 
 impl TenantStore {
     pub(crate) fn new(shared: &Arc<Shared>, space: Arc<Space>, token: &Verified, record: &Tenant) -> Self {
         // What another cell asks for says nothing about an account's next build.
-        let is_client = token.claims().holder == 0;
+        let is_client = token.principal() == Principal::Client;
         Self {
             account_use: is_client.then(|| shared.hot_keys.account(&space, token.account())),
             shared: shared.clone(),
             space,
             account: token.account().clone(),
-            generation: record.placed().generation,
+            generation: record.placement.generation,
         }
     }
 
@@ -196,7 +199,7 @@ impl TenantStore {
     /// Stores or replaces anything but a blob. `staged` must be hashed with SHA-256.
     pub async fn put_value(&self, key: Key, staged: Staged, origin: Origin) -> Result<()> {
         let sha256 = staged.digest().hash.bytes.to_vec().into();
-        let value = Some(Value { generation: self.generation, sequence: 0, sha256, opaque: origin.opaque });
+        let value = Some(Value { generation: self.generation.0, sequence: 0, sha256, opaque: origin.opaque });
         let entry = Entry { value, ..self.new_entry(&staged, origin.target) };
         self.write(vec![Write::New { key, entry, staged }]).await
     }

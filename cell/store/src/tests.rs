@@ -10,29 +10,44 @@ use std::{
 };
 
 use bytes::Bytes;
-use cellgate_model::token::{Claims, Secret};
-use cellgate_proto::{
-    Digest, DigestFunction,
-    v1::{EvictionPolicy, Ownership},
+use cellgate_model::{
+    CellId, EvictionPolicy, Generation, Placement, Rights, Timestamp,
+    token::{Claims, Principal, Secret},
 };
+use cellgate_proto::{Digest, DigestFunction};
 
 use super::*;
 
 const KIB: usize = 1024;
 
+fn cell(number: u32) -> CellId {
+    CellId::new(number).unwrap()
+}
+
 fn open(path: &Path) -> Store {
-    Store::open(Folder::claim(path, 1, "id").unwrap().into(), None, 200 * MIB).unwrap()
+    Store::open(Folder::claim(path, cell(1), "id").unwrap().into(), None, 200 * MIB).unwrap()
 }
 
 fn record(name: &str, budget_kib: usize) -> Tenant {
-    Tenant { name: name.into(), budget_bytes: (budget_kib * KIB) as u64, ..Tenant::default() }
+    let budget_bytes = (budget_kib > 0).then_some((budget_kib * KIB) as u64);
+    Tenant { budget_bytes, ..Tenant::new(name.parse().unwrap()) }
 }
 
 fn handle(store: &Store, record: &Tenant) -> TenantStore {
     let key = Secret::from_bytes(&[1; 32]).unwrap();
-    let claims =
-        Claims { cell: 1, tenant: record.name.clone(), account: "ci".into(), expires_at: 1, ..Claims::default() };
-    store.tenant(&Verified::check(claims.sign(&key).as_bytes(), 1, 0, |_| Some(key.clone())).unwrap(), record)
+    let claims = Claims {
+        cell: cell(1),
+        epoch: 1,
+        tenant: record.name.clone(),
+        generation: record.placement.generation,
+        account: "ci".parse().unwrap(),
+        rights: Rights::USUAL,
+        expires_at: None,
+        credential_ids: Vec::new(),
+        principal: Principal::Client,
+    };
+    let token = Verified::check(claims.sign(&key).as_bytes(), cell(1), Timestamp::now(), |_| Some(key.clone()));
+    store.tenant(&token.unwrap(), record)
 }
 
 /// Bytes that compress if the seed is even.
@@ -87,7 +102,7 @@ async fn each_policy_picks_its_own_victim() {
     for (policy, victim) in [(EvictionPolicy::Fifo, 0), (EvictionPolicy::Lru, 1), (EvictionPolicy::Lfu, 2)] {
         let folder = tempfile::tempdir().unwrap();
         let store = open(folder.path());
-        let tenant = handle(&store, &Tenant { eviction_policy: policy.into(), ..record("spoke-aa", 30) });
+        let tenant = handle(&store, &Tenant { eviction_policy: policy, ..record("spoke-aa", 30) });
         let mut digests = Vec::new();
         for seed in 0..3 {
             digests.push(put(&tenant, &data(seed, 10 * KIB)).await);
@@ -131,7 +146,7 @@ async fn what_was_leased_goes_last_also_after_a_restart_and_is_counted() {
     drop((tenant, store));
 
     let store = open(folder.path());
-    store.configure(0, [&record("spoke-aa", 50)].into_iter());
+    store.configure(None, [&record("spoke-aa", 50)].into_iter());
     let tenant = handle(&store, &record("spoke-aa", 50));
     for seed in 1..40 {
         put(&tenant, &data(seed, 10 * KIB)).await;
@@ -148,7 +163,7 @@ async fn what_was_leased_goes_last_also_after_a_restart_and_is_counted() {
 async fn a_full_cell_takes_from_whoever_has_most() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
-    store.configure(1000 * KIB as u64, [].into_iter());
+    store.configure(Some(1000 * KIB as u64), [].into_iter());
     let (quiet, noisy) = (handle(&store, &record("spoke-quiet", 0)), handle(&store, &record("spoke-noisy", 0)));
     let kept = put(&quiet, &data(1, 300 * KIB)).await;
     for seed in 1..40 {
@@ -163,7 +178,7 @@ async fn a_full_cell_takes_from_whoever_has_most() {
 async fn an_unfinished_upload_takes_nothing_from_a_smaller_tenant() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
-    store.configure(4000 * KIB as u64, [].into_iter());
+    store.configure(Some(4000 * KIB as u64), [].into_iter());
     let (quiet, noisy) = (handle(&store, &record("spoke-quiet", 0)), handle(&store, &record("spoke-noisy", 0)));
     let kept = put(&quiet, &data(1, 1000 * KIB)).await;
     let unfinished = noisy.stage(DigestFunction::Sha256, data(3, 3900 * KIB)).await.unwrap();
@@ -178,7 +193,7 @@ async fn under_no_policy_does_an_upload_evict_the_one_before_it() {
     for policy in [EvictionPolicy::Lru, EvictionPolicy::Lfu, EvictionPolicy::Fifo] {
         let folder = tempfile::tempdir().unwrap();
         let store = open(folder.path());
-        let tenant = handle(&store, &Tenant { eviction_policy: policy.into(), ..record("spoke-aa", 50) });
+        let tenant = handle(&store, &Tenant { eviction_policy: policy, ..record("spoke-aa", 50) });
         for seed in 0..5 {
             assert!(has(&tenant, &put(&tenant, &data(seed, 10 * KIB)).await, Touch::Use).await);
             next_millisecond();
@@ -201,7 +216,7 @@ async fn an_unused_entry_expires_and_frees_its_file() {
     let tenant = handle(&store, &record("spoke-aa", 0));
     let (unused, leased) = (put(&tenant, &data(1, 100 * KIB)).await, put(&tenant, &data(2, KIB)).await);
     assert!(has(&tenant, &leased, Touch::Lease).await);
-    store.configure(0, [&Tenant { ttl_millis: 1, ..record("spoke-aa", 0) }].into_iter());
+    store.configure(None, [&Tenant { ttl: Some(Duration::from_millis(1)), ..record("spoke-aa", 0) }].into_iter());
     wait_until("the file goes", || !store.folder().content_path(&unused.hash).exists());
     assert!(!has(&tenant, &unused, Touch::None).await && has(&tenant, &leased, Touch::None).await);
 }
@@ -249,7 +264,7 @@ async fn a_copy_neither_overwrites_a_newer_value_nor_revives_a_removed_one() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
     let in_generation = |generation| Tenant {
-        ownership: Some(Ownership { generation, ..Ownership::default() }),
+        placement: Placement { generation: Generation(generation), ..Placement::default() },
         ..record("spoke-aa", 0)
     };
     let (old_owner, new_owner) = (handle(&store, &in_generation(1)), handle(&store, &in_generation(2)));
@@ -273,8 +288,8 @@ async fn a_copy_neither_overwrites_a_newer_value_nor_revives_a_removed_one() {
 async fn evicting_a_value_during_a_move_does_not_revive_the_one_it_replaced() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
-    let ownership = Some(Ownership { incoming: 2, ..Ownership::default() });
-    let tenant = handle(&store, &Tenant { ownership, ..record("spoke-aa", 10) });
+    let placement = Placement { incoming: Some(cell(2)), ..Placement::default() };
+    let tenant = handle(&store, &Tenant { placement, ..record("spoke-aa", 10) });
     let key = Key { kind: Kind::Result, hash: DigestFunction::Sha256.digest(b"action").hash };
     let stage = async |seed| tenant.stage(DigestFunction::Sha256, data(seed, 4 * KIB)).await.unwrap();
 
@@ -291,8 +306,8 @@ async fn evicting_a_value_during_a_move_does_not_revive_the_one_it_replaced() {
 #[test]
 fn a_foreign_folder_is_refused_untouched() {
     let folder = tempfile::tempdir().unwrap();
-    let refusal = |cell| Folder::claim(folder.path(), cell, "id").err().unwrap().to_string();
-    let held = Folder::claim(folder.path(), 1, "id").unwrap();
+    let refusal = |number| Folder::claim(folder.path(), cell(number), "id").err().unwrap().to_string();
+    let held = Folder::claim(folder.path(), cell(1), "id").unwrap();
     assert!(refusal(1).ends_with("is in use by another process"));
     drop(held);
     assert!(refusal(2).ends_with("belongs to cell 1, not to cell 2"));

@@ -1,28 +1,29 @@
 //! `[[cells]]`
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::Duration};
 
 use cellgate_model::{
-    CellId,
-    sequence::{MAX_ID, MIN_RANGE_IDS},
+    Address, Cell, CellId, Credentials, External, ObjectStore,
+    sequence::{MAX_ID, MIN_RANGE_IDS, Range},
     time::DAY,
 };
-use cellgate_proto::{
-    GIB,
-    v1::{Cell, External, ObjectStore, Range},
-};
+use cellgate_proto::GIB;
 use toml::de::DeValue;
 
 use super::credentials;
-use crate::{
-    CELL_PORT, Config,
-    config::{CREDENTIAL_KEYS, Server},
-    table::Table,
-    values,
-};
+use crate::{CELL_PORT, Config, config::Server, table::Table, values};
 
 const OWN_KEYS: [&str; 7] =
     ["session_prefix", "capacity_gib", "sequence_ranges", "minval", "maxval", "skip_range_validation", "object_store"];
+
+const DEFAULT_IMPORT_PERIOD: Duration = Duration::from_millis(7 * DAY);
+
+/// A configured range, and where it stands in the file.
+struct PlacedRange {
+    range: Range,
+    cell: CellId,
+    offset: usize,
+}
 
 pub fn read(root: &mut Table, config: &mut Config) {
     let mut taken: HashMap<(&str, String), CellId> = HashMap::new();
@@ -32,74 +33,81 @@ pub fn read(root: &mut Table, config: &mut Config) {
         root.fault("cells", "there is no cell: add [[cells]] with an id and an address");
     }
     for mut table in tables {
-        let cell = read_cell(&mut table, config, &mut ranges);
+        let Some(cell) = read_cell(&mut table, config, &mut ranges) else { continue };
         if let Some(first) = config.cell_positions.get(&cell.id) {
             table.fault("id", format!("cell {} is defined twice, first on line {}", cell.id, first.line));
             continue;
         }
-        let bucket = cell.object_store.as_ref().map(|store| format!("{} {}", store.endpoint, store.url));
+        let bucket = |store: &ObjectStore| format!("{:?} {}", store.endpoint, store.url);
         let unique = [
-            ("address", cell.address_text()),
+            ("address", Some(cell.address.to_string())),
             ("session_prefix", cell.session_prefix.clone()),
-            ("object_store", bucket.unwrap_or_default()),
+            ("object_store", cell.object_store.as_ref().map(bucket)),
         ];
-        for (key, value) in unique.into_iter().filter(|(_, value)| !value.is_empty()) {
-            if let Some(other) = taken.insert((key, value), cell.id) {
+        for (key, value) in unique {
+            if let Some(other) = value.and_then(|value| taken.insert((key, value), cell.id)) {
                 table.fault(key, format!("{key}: cell {other} has the same, and each cell needs its own"));
             }
         }
-        if cell.id != 0 {
-            config.cell_positions.insert(cell.id, table.report.position(table.start));
-            config.cells.insert(cell.id, cell);
-        }
+        config.cell_positions.insert(cell.id, table.report.position(table.start));
+        config.cells.insert(cell.id, cell);
     }
-    ranges.sort_by_key(|placed: &PlacedRange| placed.range.minval);
+    report_overlaps(root, ranges);
+}
+
+fn report_overlaps(root: &Table, mut ranges: Vec<PlacedRange>) {
+    ranges.sort_by_key(|placed| placed.range.minval);
     let mut highest: Option<&PlacedRange> = None;
     for next in &ranges {
         if let Some(last) = highest.filter(|last| last.range.maxval >= next.range.minval) {
             let message = format!("the range {} overlaps {} of cell {}", next.range, last.range, last.cell);
             root.report.add(next.offset, message);
         }
-        highest = highest.filter(|last| last.range.maxval > next.range.maxval).or(Some(next));
+        if highest.is_none_or(|last| last.range.maxval <= next.range.maxval) {
+            highest = Some(next);
+        }
     }
 }
 
-struct PlacedRange {
-    range: Range,
-    cell: CellId,
-    offset: usize,
-}
-
-fn read_cell(table: &mut Table, config: &mut Config, all_ranges: &mut Vec<PlacedRange>) -> Cell {
-    let mut cell = Cell {
-        id: table.require("id", values::cell_id).unwrap_or(0),
-        address: table.require("address", values::address(CELL_PORT)),
-        region: table.get("region", values::word).unwrap_or_default(),
-        session_prefix: table.get("session_prefix", session_prefix).unwrap_or_default(),
-        capacity_bytes: table.get("capacity_gib", values::amount(GIB)).unwrap_or(0),
-        orphaned: table.flag("orphaned"),
-        object_store: table.table("object_store", "[cells.object_store]").map(read_object_store),
-        ..Cell::default()
-    };
-    for (range, offset) in read_ranges(table) {
-        cell.ranges.push(range);
-        all_ranges.push(PlacedRange { range, cell: cell.id, offset });
-    }
-
+/// Checks every key, also of a cell that has no valid id and so is not returned.
+fn read_cell(table: &mut Table, config: &mut Config, all_ranges: &mut Vec<PlacedRange>) -> Option<Cell> {
+    let id = table.require("id", values::cell_id);
+    let address = table.require("address", values::address(CELL_PORT));
+    let region = table.get("region", values::word);
+    let session_prefix = table.get("session_prefix", session_prefix);
+    let capacity_bytes = table.get("capacity_gib", values::amount(GIB));
+    let orphaned = table.flag("orphaned");
+    let object_store = table.table("object_store", "[cells.object_store]").and_then(read_object_store);
+    let ranges = read_ranges(table);
     let external = External {
-        credentials: None,
+        credentials: Credentials::default(),
         isolates_instances: table.flag("isolates_instances"),
-        import_millis: table.get("import_days", values::amount(DAY)).unwrap_or(7 * DAY),
+        import_period: table.get("import_days", values::span(DAY)).unwrap_or(DEFAULT_IMPORT_PERIOD),
     };
-    let plaintext = cell.address.as_ref().is_some_and(|address| address.plaintext);
-    credentials::read(table, Server::Cell(cell.id), plaintext, config);
-    if table.flag("external") {
+    let credential_paths = credentials::read(table, address.as_ref());
+    let is_external = table.flag("external");
+    if is_external {
         table.forbid(&OWN_KEYS, "has no effect on an external cell");
-        cell.external = Some(external);
     } else {
-        table.forbid(&[&CREDENTIAL_KEYS[..], &["isolates_instances", "import_days"]].concat(), "needs external = true");
+        table.forbid(&credentials::KEYS, "needs external = true");
+        table.forbid(&["isolates_instances", "import_days"], "needs external = true");
     }
-    cell
+
+    let id = id?;
+    config.add_credential_files(Server::Cell(id), credential_paths);
+    all_ranges.extend(ranges.iter().map(|&(range, offset)| PlacedRange { range, cell: id, offset }));
+    // A wrong address has been reported. The cell stays, or each tenant that names it would be reported too.
+    let stand_in = || Address { host: format!("cell-{id}.invalid"), port: CELL_PORT, plaintext: false };
+    Some(Cell {
+        region,
+        session_prefix,
+        capacity_bytes,
+        orphaned,
+        object_store,
+        external: is_external.then_some(external),
+        ranges: ranges.iter().map(|(range, _)| *range).collect(),
+        ..Cell::new(id, address.unwrap_or_else(stand_in))
+    })
 }
 
 fn session_prefix(value: &DeValue) -> Result<String, String> {
@@ -143,7 +151,7 @@ fn read_range(table: &mut Table, lenient: bool) -> Option<(Range, usize)> {
     Some((range, table.offset("minval")))
 }
 
-fn read_object_store(mut table: Table) -> ObjectStore {
+fn read_object_store(mut table: Table) -> Option<ObjectStore> {
     let bucket = |value: &DeValue| {
         let text = values::text(value)?;
         let path = text.strip_prefix("s3://").map(|path| path.trim_end_matches('/')).unwrap_or("");
@@ -157,12 +165,8 @@ fn read_object_store(mut table: Table) -> ObjectStore {
             Err("must look like s3://bucket/prefix".into())
         }
     };
-    ObjectStore {
-        url: table.require("url", bucket).unwrap_or_default(),
-        endpoint: table
-            .get("endpoint", values::web_url)
-            .map(|url| url.as_str().trim_end_matches('/').into())
-            .unwrap_or_default(),
-        region: table.get("region", values::word).unwrap_or_default(),
-    }
+    let url = table.require("url", bucket);
+    let endpoint = table.get("endpoint", values::web_url).map(|url| url.as_str().trim_end_matches('/').into());
+    let region = table.get("region", values::word);
+    Some(ObjectStore { url: url?, endpoint, region })
 }

@@ -1,18 +1,23 @@
 //! The keys that name a server's credential files.
 
+use cellgate_model::Address;
+
 use crate::{
-    config::{CREDENTIAL_KEYS, Config, CredentialFiles, Server},
+    config::{CredentialPaths, NamedFile},
     table::Table,
     values,
 };
 
-pub fn read(table: &mut Table, server: Server, plaintext: bool, config: &mut Config) {
-    let paths =
-        CREDENTIAL_KEYS.map(|key| Some((table.get(key, values::text)?, table.report.position(table.offset(key)))));
-    if plaintext {
-        table.forbid(&CREDENTIAL_KEYS[1..], "needs TLS: write the address with grpcs://");
+pub const KEYS: [&str; 3] = ["credential_file", "ca_file", "identity_file"];
+
+/// `address` is the server's, unless that key is missing or wrong.
+pub fn read(table: &mut Table, address: Option<&Address>) -> CredentialPaths {
+    let [credential, ca, identity] = KEYS.map(|key| {
+        let path = table.get(key, values::text)?;
+        Some(NamedFile { key, path, position: table.report.position(table.offset(key)) })
+    });
+    if address.is_some_and(|address| address.plaintext) {
+        table.forbid(&["ca_file", "identity_file"], "needs TLS: write the address with grpcs://");
     }
-    if paths.iter().any(Option::is_some) {
-        config.credential_files.push(CredentialFiles { server, paths });
-    }
+    CredentialPaths { credential, ca, identity }
 }

@@ -1,7 +1,6 @@
 //! `[[issuers]]` and `[[client_certificates]]`
 
-use cellgate_model::{AccountName, Rights};
-use cellgate_proto::v1::{CertificateAccount, Issuer, IssuerRule, Settings};
+use cellgate_model::{AccountName, CertificateAccount, Issuer, IssuerRule, Rights, Settings, TenantName};
 use toml::de::DeValue;
 
 use super::tenants::TenantNames;
@@ -23,38 +22,41 @@ const MAX_TENANTS: usize = 1000;
 
 pub fn read(root: &mut Table, settings: &mut Settings, tenants: &TenantNames) {
     for mut table in root.tables("issuers", "[[issuers]]") {
-        let issuer = read_issuer(&mut table, tenants);
-        if !issuer.url.is_empty() && settings.issuers.iter().any(|other| other.url == issuer.url) {
+        let Some(issuer) = read_issuer(&mut table, tenants) else { continue };
+        if settings.issuers.iter().any(|other| other.url == issuer.url) {
             table.fault("url", "url: this issuer stands twice; give one entry all its rules");
         }
         settings.issuers.push(issuer);
     }
     for mut table in root.tables("client_certificates", "[[client_certificates]]") {
-        let entry = CertificateAccount {
-            subject: table.require("subject", values::text).unwrap_or_default(),
-            account: table.require("account", account).unwrap_or_default(),
-            tenants: covered(&mut table, tenants),
-            rights: table.require("rights", values::rights).unwrap_or_default().bits(),
-        };
-        if !entry.subject.is_empty() && settings.certificate_accounts.iter().any(|other| other.subject == entry.subject)
-        {
+        let Some(entry) = read_certificate(&mut table, tenants) else { continue };
+        if settings.certificate_accounts.iter().any(|other| other.subject == entry.subject) {
             table.fault("subject", "subject: this certificate stands twice");
         }
         settings.certificate_accounts.push(entry);
     }
 }
 
-fn read_issuer(table: &mut Table, tenants: &TenantNames) -> Issuer {
+fn read_certificate(table: &mut Table, tenants: &TenantNames) -> Option<CertificateAccount> {
+    let subject = table.require("subject", values::text);
+    let account = table.require("account", values::parsed::<AccountName>);
+    let tenants = covered(table, tenants);
+    let rights = table.require("rights", values::rights);
+    Some(CertificateAccount { subject: subject?, account: account?, tenants, rights: rights? })
+}
+
+fn read_issuer(table: &mut Table, tenants: &TenantNames) -> Option<Issuer> {
     let algorithm = |value: &DeValue| values::choice(ALGORITHMS)(value).and_then(|()| values::text(value));
-    let algorithms = table.list("algorithms", ALGORITHMS.len(), algorithm);
-    Issuer {
-        url: table.require("url", trusted_url).unwrap_or_default(),
-        audience: table.require("audience", values::text).unwrap_or_default(),
-        algorithms: if algorithms.is_empty() { vec!["RS256".into()] } else { algorithms },
-        jwks_url: table.get("jwks_url", trusted_url).unwrap_or_default(),
-        scope_rights: table.get("scope_rights", values::rights).unwrap_or(Rights::USUAL).bits(),
-        rules: table.tables("rules", "[[issuers.rules]]").map(|rule| read_rule(rule, tenants)).collect(),
+    let mut algorithms = table.list("algorithms", ALGORITHMS.len(), algorithm);
+    if algorithms.is_empty() {
+        algorithms.push("RS256".into());
     }
+    let url = table.require("url", trusted_url);
+    let audience = table.require("audience", values::text);
+    let jwks_url = table.get("jwks_url", trusted_url);
+    let scope_rights = table.get("scope_rights", values::rights).unwrap_or(Rights::USUAL);
+    let rules = table.tables("rules", "[[issuers.rules]]").map(|rule| read_rule(rule, tenants)).collect();
+    Some(Issuer { url: url?, audience: audience?, algorithms, jwks_url, scope_rights, rules })
 }
 
 fn read_rule(mut table: Table, tenants: &TenantNames) -> IssuerRule {
@@ -65,20 +67,16 @@ fn read_rule(mut table: Table, tenants: &TenantNames) -> IssuerRule {
     IssuerRule {
         claims: claims.unwrap_or_default(),
         tenants: covered(&mut table, tenants),
-        rights: table.require("rights", values::rights).unwrap_or_default().bits(),
-        account: table.get("account", account).unwrap_or_default(),
+        rights: table.require("rights", values::rights).unwrap_or_default(),
+        account: table.get("account", values::parsed::<AccountName>),
     }
 }
 
-fn covered(table: &mut Table, tenants: &TenantNames) -> Vec<String> {
+fn covered(table: &mut Table, tenants: &TenantNames) -> Vec<TenantName> {
     if !table.has("tenants") {
         table.fault("tenants", "this entry needs the key tenants, as in tenants = [\"spoke-team-a\"]");
     }
     table.list("tenants", MAX_TENANTS, tenants.reader())
-}
-
-fn account(value: &DeValue) -> Result<String, String> {
-    values::parsed::<AccountName>(value).map(|name| name.to_string())
 }
 
 /// Kept as written, since a token's `iss` is compared letter by letter.

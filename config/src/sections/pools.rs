@@ -1,19 +1,16 @@
 //! `[[pools]]`
 
-use cellgate_model::time::SECOND;
-use cellgate_proto::{
-    GIB,
-    v1::{Executor, Pool, Sandbox, pool::Kind},
-};
+use cellgate_model::{Credentials, Executor, Pool, PoolKind, Sandbox, time::SECOND};
+use cellgate_proto::GIB;
 use toml::de::DeValue;
 
 use super::{
     credentials,
-    tenants::{TenantNames, known_cell},
+    tenants::{TenantNames, own_cell},
 };
 use crate::{
     Config,
-    config::{CREDENTIAL_KEYS, Server},
+    config::Server,
     table::Table,
     values::{self, amount},
 };
@@ -21,12 +18,12 @@ use crate::{
 const SANDBOX_KEYS: [&str; 5] = ["network", "tool_dirs", "memory_gib", "processes", "output_gib"];
 const EXECUTOR_PORT: u16 = 8980;
 /// An executor queues by itself, so this only bounds what one cell hands it at once.
-const EXECUTOR_SLOTS: u64 = 100;
+const EXECUTOR_SLOTS: u32 = 100;
 
 pub fn read(root: &mut Table, config: &mut Config, tenants: &TenantNames) {
     for mut table in root.tables("pools", "[[pools]]") {
-        let pool = read_pool(&mut table, config, tenants);
-        if !pool.name.is_empty() && config.settings.pools.iter().any(|other| other.name == pool.name) {
+        let Some(pool) = read_pool(&mut table, config, tenants) else { continue };
+        if config.settings.pools.iter().any(|other| other.name == pool.name) {
             table.fault("name", format!("the pool {:?} is defined twice", pool.name));
         }
         config.settings.pools.push(pool);
@@ -36,31 +33,32 @@ pub fn read(root: &mut Table, config: &mut Config, tenants: &TenantNames) {
     }
 }
 
-fn read_pool(table: &mut Table, config: &mut Config, tenants: &TenantNames) -> Pool {
-    let standard = Pool::standard();
-    let name = table.require("name", values::word).unwrap_or_default();
+fn read_pool(table: &mut Table, config: &mut Config, tenants: &TenantNames) -> Option<Pool> {
+    let name = table.require("name", values::word);
     let sandbox = read_sandbox(table);
     let address = table.get("executor", values::address(EXECUTOR_PORT));
     let instance_name = table.get("instance_name", values::text).unwrap_or_default();
-    let plaintext = address.as_ref().is_some_and(|address| address.plaintext);
-    credentials::read(table, Server::Pool(name.clone()), plaintext, config);
-    let (kind, slots) = if table.has("executor") {
+    let credential_paths = credentials::read(table, address.as_ref());
+    let tenants = table.list("tenants", 10_000, tenants.reader());
+    let cells = table.list("cells", 10_000, own_cell(&config.cells));
+    let properties = table.get("properties", values::patterns).unwrap_or_default();
+    let mut slots = table.number("slots", 1..=100_000).map(|slots| slots as u32);
+    let standard = Pool::standard();
+    let queue = table.number("queue", 1..=1_000_000).map_or(standard.queue, |queue| queue as u32);
+    let timeout = table.get("timeout_secs", values::span(SECOND)).unwrap_or(standard.timeout);
+    let kind = if table.has("executor") {
         table.forbid(&SANDBOX_KEYS, "applies to a built-in pool, not to an executor");
-        (Kind::Executor(Executor { address, credentials: None, instance_name }), EXECUTOR_SLOTS)
+        slots.get_or_insert(EXECUTOR_SLOTS);
+        PoolKind::Executor(Executor { address: address?, credentials: Credentials::default(), instance_name })
     } else {
-        table.forbid(&[&CREDENTIAL_KEYS[..], &["instance_name"]].concat(), "needs the key executor");
-        (Kind::Sandbox(sandbox), 0)
+        table.forbid(&credentials::KEYS, "needs the key executor");
+        table.forbid(&["instance_name"], "needs the key executor");
+        PoolKind::Sandbox(sandbox)
     };
-    Pool {
-        name,
-        tenants: table.list("tenants", 10_000, tenants.reader()),
-        cells: table.list("cells", 10_000, known_cell(&config.cells, false)),
-        properties: table.get("properties", values::patterns).unwrap_or_default(),
-        slots: table.number("slots", 1..=100_000).unwrap_or(slots) as u32,
-        queue: table.number("queue", 1..=1_000_000).map_or(standard.queue, |queue| queue as u32),
-        timeout_millis: table.get("timeout_secs", amount(SECOND)).unwrap_or(standard.timeout_millis),
-        kind: Some(kind),
-    }
+
+    let name = name?;
+    config.add_credential_files(Server::Pool(name.clone()), credential_paths);
+    Some(Pool { name, tenants, cells, properties, slots, queue, timeout, kind })
 }
 
 fn read_sandbox(table: &mut Table) -> Sandbox {

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use cellgate_model::{CellId, InstanceName, Rights, TenantName, time::DAY};
-use cellgate_proto::{
-    GIB, MIB,
-    v1::{Cell, EvictionPolicy, Quota, Tenant, TenantState, Wish},
+use cellgate_model::{
+    Cell, CellId, EvictionPolicy, InstanceName, PlacementSpec, Quota, Rights, StandbyMode, Tenant, TenantName,
+    TenantState, time::DAY,
 };
+use cellgate_proto::{GIB, MIB};
 use toml::de::DeValue;
 
 use crate::{
@@ -21,128 +21,149 @@ const STATES: &[(&str, TenantState)] =
 const POLICIES: &[(&str, EvictionPolicy)] =
     &[("lru", EvictionPolicy::Lru), ("lfu", EvictionPolicy::Lfu), ("fifo", EvictionPolicy::Fifo)];
 const ANONYMOUS: &[(&str, Rights)] = &[("none", Rights::NONE), ("read", Rights::READ), ("write", Rights::WRITE)];
-const NEED_OWN_CELL: [&str; 4] = ["standby", "replicas", "fetch_allow", "execute"];
+const STANDBY_MODES: &[(&str, StandbyMode)] = &[("async", StandbyMode::Async), ("sync", StandbyMode::Sync)];
+
+type Cells = BTreeMap<CellId, Cell>;
 
 /// The tenants of the file, for other sections to refer to.
-pub struct TenantNames(HashSet<String>);
+pub struct TenantNames(HashSet<TenantName>);
 
 impl TenantNames {
-    pub fn reader(&self) -> impl Reader<String> {
+    pub fn reader(&self) -> impl Reader<TenantName> {
         move |value: &DeValue| {
             let name = values::text(value)?;
-            if self.0.contains(&name) {
-                return Ok(name);
-            }
-            let fix = suggestion(&name, self.0.iter().map(String::as_str)).unwrap_or_default();
-            Err(format!("there is no tenant {name:?}{fix}"))
+            self.0.get(name.as_str()).cloned().ok_or_else(|| {
+                let fix = suggestion(&name, self.0.iter().map(TenantName::as_str)).unwrap_or_default();
+                format!("there is no tenant {name:?}{fix}")
+            })
         }
     }
 }
 
 pub fn read(root: &mut Table, config: &mut Config) -> TenantNames {
+    // Each name and alias, with its offset in the file.
     let mut names: HashMap<String, usize> = HashMap::new();
-    let mut on_shared_store: HashMap<CellId, String> = HashMap::new();
+    let mut on_shared_store: HashMap<CellId, TenantName> = HashMap::new();
     let can_place = config.cells.is_empty() || config.cells.values().any(|cell| cell.external.is_none());
     for mut table in root.tables("tenants", "[[tenants]]") {
-        let tenant = read_tenant(&mut table, &config.cells);
-        let own = [("name", &tenant.name)].into_iter().chain(tenant.aliases.iter().map(|alias| ("aliases", alias)));
-        for (key, name) in own.filter(|(_, name)| !name.is_empty()) {
-            if let Some(first) = names.insert(name.clone(), table.offset(key)) {
+        if !table.has("cell") && !can_place {
+            table.fault("cell", "this tenant needs the key cell: topology places nobody on an external cell");
+        }
+        let Some(tenant) = read_tenant(&mut table, &config.cells) else { continue };
+        let aliases = tenant.aliases.iter().map(|alias| ("aliases", alias.as_str()));
+        for (key, name) in [("name", tenant.name.as_str())].into_iter().chain(aliases) {
+            if let Some(first) = names.insert(name.into(), table.offset(key)) {
                 table.fault(key, format!("the name {name:?} is taken on line {}", table.report.line(first)));
             }
         }
-        let cell = tenant.wish.as_ref().map_or(0, |wish| wish.cell);
-        if let Some(external) = config.cells.get(&cell).and_then(|cell| cell.external.as_ref()) {
-            let set = NEED_OWN_CELL.into_iter().filter(|key| *key != "execute" || tenant.execute).collect::<Vec<_>>();
-            table.forbid(&set, "is not possible on an external cell");
-            if !external.isolates_instances
-                && let Some(other) = on_shared_store.insert(cell, tenant.name.clone())
-            {
-                let risk = "and most caches share one store among instance names";
-                let fix = "set isolates_instances = true on the cell if this one does not";
-                table.fault("cell", format!("external cell {cell} holds {other} already, {risk}: {fix}"));
-            }
-        } else if !table.has("cell") && !can_place {
-            table.fault("cell", "this tenant needs the key cell: topology places nobody on an external cell");
+        if let Some(cell) = tenant.spec.cell.and_then(|id| config.cells.get(&id)) {
+            check_external(&table, &tenant, cell, &mut on_shared_store);
         }
         config.tenants.push(tenant);
     }
     TenantNames(config.tenants.iter().map(|tenant| tenant.name.clone()).collect())
 }
 
-fn read_tenant(table: &mut Table, cells: &BTreeMap<CellId, Cell>) -> Tenant {
-    let tenant = Tenant {
-        name: table.require("name", unreserved::<TenantName>).unwrap_or_default(),
+fn check_external(table: &Table, tenant: &Tenant, cell: &Cell, on_shared_store: &mut HashMap<CellId, TenantName>) {
+    let Some(external) = &cell.external else { return };
+    let impossible = "is not possible on an external cell";
+    table.forbid(&["standby", "replicas", "fetch_allow"], impossible);
+    if tenant.execute {
+        table.forbid(&["execute"], impossible);
+    }
+    if !external.isolates_instances
+        && let Some(other) = on_shared_store.insert(cell.id, tenant.name.clone())
+    {
+        let risk = "and most caches share one store among instance names";
+        let fix = "set isolates_instances = true on the cell if this one does not";
+        table.fault("cell", format!("external cell {} holds {other} already, {risk}: {fix}", cell.id));
+    }
+}
+
+/// Checks every key, also of a tenant that has no valid name and so is not returned.
+fn read_tenant(table: &mut Table, cells: &Cells) -> Option<Tenant> {
+    let name = table.require("name", unreserved::<TenantName>);
+    let settings = Tenant {
         aliases: table.list("aliases", 64, unreserved::<InstanceName>),
-        state: table.get("state", choice(STATES)).unwrap_or_default().into(),
-        read_only_after: table.get("read_only_after", values::after).unwrap_or(0),
-        disabled_after: table.get("disabled_after", values::after).unwrap_or(0),
-        anonymous_rights: table.get("anonymous", choice(ANONYMOUS)).unwrap_or_default().bits(),
-        budget_bytes: table.get("cache_gib", amount(GIB)).unwrap_or(0),
-        ttl_millis: table.get("ttl_days", amount(DAY)).unwrap_or(0),
-        eviction_policy: table.get("eviction_policy", choice(POLICIES)).unwrap_or_default().into(),
-        quota: Some(Quota {
-            calls_per_second: table.number("calls_per_second", 1..=1_000_000_000).unwrap_or(0),
-            bytes_per_second: table.get("mib_per_second", amount(MIB)).unwrap_or(0),
-            calls_in_flight: table.number("calls_in_flight", 1..=10_000_000).unwrap_or(0),
-        }),
+        state: table.get("state", choice(STATES)).unwrap_or_default(),
+        read_only_after: table.get("read_only_after", values::after),
+        disabled_after: table.get("disabled_after", values::after),
+        anonymous_rights: table.get("anonymous", choice(ANONYMOUS)).unwrap_or_default(),
+        budget_bytes: table.get("cache_gib", amount(GIB)),
+        ttl: table.get("ttl_days", values::span(DAY)),
+        eviction_policy: table.get("eviction_policy", choice(POLICIES)).unwrap_or_default(),
+        quota: Quota {
+            calls_per_second: table.number("calls_per_second", 1..=1_000_000_000),
+            bytes_per_second: table.get("mib_per_second", amount(MIB)),
+            calls_in_flight: table.number("calls_in_flight", 1..=10_000_000),
+        },
         execute: table.flag("execute"),
         weight: table.number("weight", 1..=1000).unwrap_or(1) as u32,
         fetch_allow: table.list("fetch_allow", 256, |value: &DeValue| values::web_url(value).map(String::from)),
-        wish: Some(read_wish(table, cells)),
-        ..Tenant::default()
+        spec: read_spec(table, cells),
+        ..Tenant::new(TenantName::system())
     };
-    if tenant.disabled_after != 0 && tenant.disabled_after < tenant.read_only_after {
+    if let Some(disabled) = settings.disabled_after
+        && settings.read_only_after.is_some_and(|read_only| disabled < read_only)
+    {
         table.fault("disabled_after", "disabled_after: must not be before read_only_after");
     }
-    tenant
+    Some(Tenant { name: name?, ..settings })
 }
 
-fn unreserved<T: std::str::FromStr<Err: std::fmt::Display> + ToString>(value: &DeValue) -> Result<String, String> {
-    let name = values::parsed::<T>(value)?.to_string();
-    if name == TenantName::SYSTEM { Err("\"system\" is reserved for a cell's own probes".into()) } else { Ok(name) }
+fn unreserved<T: std::str::FromStr<Err: std::fmt::Display>>(value: &DeValue) -> Result<T, String> {
+    if value.as_str() == Some(TenantName::SYSTEM) {
+        return Err("\"system\" is reserved for a cell's own probes".into());
+    }
+    values::parsed(value)
 }
 
-/// Reads the id of a cell of this file, which may be external only if `or_external`.
-pub fn known_cell(cells: &BTreeMap<CellId, Cell>, or_external: bool) -> impl Reader<CellId> {
+/// Reads the id of a cell of this file.
+fn any_cell(cells: &Cells) -> impl Reader<CellId> {
     move |value: &DeValue| {
         let id = values::cell_id(value)?;
-        match cells.get(&id) {
-            Some(cell) if cell.external.is_some() && !or_external => Err(format!("cell {id} is external")),
-            Some(_) => Ok(id),
-            None => {
-                let ids: Vec<_> = cells.keys().take(20).map(ToString::to_string).collect();
-                Err(format!("there is no cell {id}: choose from {}", ids.join(", ")))
-            }
+        if !cells.contains_key(&id) {
+            let ids: Vec<_> = cells.keys().take(20).map(ToString::to_string).collect();
+            return Err(format!("there is no cell {id}: choose from {}", ids.join(", ")));
         }
+        Ok(id)
     }
 }
 
-fn read_wish(table: &mut Table, cells: &BTreeMap<CellId, Cell>) -> Wish {
-    let wish = Wish {
-        cell: table.get("cell", known_cell(cells, true)).unwrap_or(0),
-        region: table.get("region", values::word).unwrap_or_default(),
-        standby: table.get("standby", known_cell(cells, false)).unwrap_or(0),
-        sync_standby: table.get("standby_mode", choice(&[("async", false), ("sync", true)])).unwrap_or(false),
-        replicas: table.list("replicas", 64, known_cell(cells, false)),
+/// Reads the id of a cell of this file that is not external.
+pub fn own_cell(cells: &Cells) -> impl Reader<CellId> {
+    move |value: &DeValue| {
+        let id = any_cell(cells)(value)?;
+        if cells[&id].external.is_some() { Err(format!("cell {id} is external")) } else { Ok(id) }
+    }
+}
+
+fn read_spec(table: &mut Table, cells: &Cells) -> PlacementSpec {
+    let spec = PlacementSpec {
+        cell: table.get("cell", any_cell(cells)),
+        region: table.get("region", values::word),
+        standby: table.get("standby", own_cell(cells)),
+        standby_mode: table.get("standby_mode", choice(STANDBY_MODES)).unwrap_or_default(),
+        replicas: table.list("replicas", 64, own_cell(cells)),
     };
     if !table.has("standby") {
         table.forbid(&["standby_mode"], "needs the key standby");
     }
-    if wish.standby != 0 && wish.standby == wish.cell {
+    if spec.standby.is_some() && spec.standby == spec.cell {
         table.fault("standby", "standby: must be another cell than the tenant's own");
     }
-    for replica in &wish.replicas {
-        if *replica == wish.cell {
+    for replica in &spec.replicas {
+        if spec.cell == Some(*replica) {
             table.fault("replicas", format!("replicas: cell {replica} is the tenant's own"));
-        } else if cells.get(replica).is_some_and(|cell| cell.region.is_empty()) {
-            table
-                .fault("replicas", format!("replicas: cell {replica} needs a region, or no router would read from it"));
+        } else if cells[replica].region.is_none() {
+            let fault = format!("replicas: cell {replica} needs a region, or no router would read from it");
+            table.fault("replicas", fault);
         }
     }
-    if !wish.region.is_empty() && !cells.values().any(|cell| cell.region == wish.region) {
-        let fix = suggestion(&wish.region, cells.values().map(|cell| cell.region.as_str())).unwrap_or_default();
-        table.fault("region", format!("region: no cell is in {:?}{fix}", wish.region));
+    let regions = || cells.values().filter_map(|cell| cell.region.as_deref());
+    if let Some(region) = spec.region.as_deref().filter(|region| regions().all(|known| known != *region)) {
+        let fix = suggestion(region, regions()).unwrap_or_default();
+        table.fault("region", format!("region: no cell is in {region:?}{fix}"));
     }
-    wish
+    spec
 }

@@ -9,12 +9,13 @@ use std::{
     time::Duration,
 };
 
-use cellgate_model::Role;
-use cellgate_proto::v1::{Address, RenewCertificateRequest, cluster_service_client::ClusterServiceClient};
+use cellgate_model::{Address, Role};
+use cellgate_proto::v1::{RenewCertificateRequest, cluster_service_client::ClusterServiceClient};
 use tonic::{Code, Response, Status, transport::Channel};
 
 use crate::{Dialer, tls::Identity};
 
+/// A connection to each of topology's replicas.
 #[derive(Clone)]
 pub struct TopologyClient {
     replicas: Arc<[(Address, Channel)]>,
@@ -33,16 +34,16 @@ impl TopologyClient {
         &self.identity
     }
 
-    /// Tries each replica once, for up to `patience`. If none answers the code is UNAVAILABLE.
-    pub async fn call<T, F>(&self, patience: Duration, call: impl Fn(Channel) -> F) -> Result<T, Status>
+    /// Tries each replica once, for up to `timeout`. If none answers the code is UNAVAILABLE.
+    pub async fn call<T, F>(&self, timeout: Duration, call: impl Fn(Channel) -> F) -> Result<T, Status>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
         let (first, mut faults) = (self.preferred.load(Relaxed), Vec::new());
         for index in (first..first + self.replicas.len()).map(|index| index % self.replicas.len()) {
             let (address, channel) = &self.replicas[index];
-            let fault = match tokio::time::timeout(patience, call(channel.clone())).await {
-                Err(_) => format!("no answer within {patience:?}"),
+            let fault = match tokio::time::timeout(timeout, call(channel.clone())).await {
+                Err(_) => format!("no answer within {timeout:?}"),
                 // A status with a source was made on this side, from a fault of the connection.
                 Ok(Err(status)) if status.source().is_some() || status.code() == Code::Unavailable => {
                     let root = std::iter::successors(status.source(), |cause| (*cause).source()).last();

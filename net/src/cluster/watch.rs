@@ -7,53 +7,21 @@ use std::{
 };
 
 use anyhow::bail;
-use arc_swap::ArcSwap;
-use cellgate_proto::v1::{Version, WatchRequest, cluster_service_client::ClusterServiceClient};
+use cellgate_model::{Snapshot, Update, Version};
+use cellgate_proto::v1::{WatchRequest, cluster_service_client::ClusterServiceClient};
 use tokio::sync::watch;
 use tonic::{Code, Status};
 
-use super::{Snapshot, TopologyClient, saved};
+use super::{TopologyClient, saved};
+use crate::{backoff::Backoff, snapshots::Snapshots};
 
-const RETRY_EVERY: Duration = Duration::from_millis(250);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+/// Short, since a takeover reaches this process only once it follows topology again.
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// How long a start waits for a fresh snapshot before it serves from the saved one.
 const PREFER_FRESH: Duration = Duration::from_secs(1);
 
-/// The latest snapshot, readable from any thread without a lock.
-#[derive(Clone)]
-pub struct Snapshots(Arc<(ArcSwap<Snapshot>, watch::Sender<()>)>);
-
-impl Snapshots {
-    pub fn new(first: Snapshot) -> Self {
-        Self(Arc::new((ArcSwap::from_pointee(first), watch::Sender::new(()))))
-    }
-
-    pub fn load(&self) -> Arc<Snapshot> {
-        self.0.0.load_full()
-    }
-
-    /// Cheaper than `load`.
-    pub fn is_current(&self, snapshot: &Arc<Snapshot>) -> bool {
-        Arc::ptr_eq(&self.0.0.load(), snapshot)
-    }
-
-    /// The first snapshot that `is_awaited`, or the latest one when patience runs out.
-    pub async fn wait_for(&self, patience: Duration, is_awaited: impl Fn(&Snapshot) -> bool) -> Arc<Snapshot> {
-        let mut changes = self.changes();
-        let _ = tokio::time::timeout(patience, changes.wait_for(|()| is_awaited(&self.load()))).await;
-        self.load()
-    }
-
-    /// Marked as changed by each snapshot after this call.
-    pub fn changes(&self) -> watch::Receiver<()> {
-        self.0.1.subscribe()
-    }
-
-    fn publish(&self, snapshot: Arc<Snapshot>) {
-        self.0.0.store(snapshot);
-        self.0.1.send_replace(());
-    }
-}
-
+/// Keeps `snapshots` up to date for as long as it lives.
 pub struct Watch {
     pub snapshots: Snapshots,
     /// The latest version that was saved, or failed to be: a full disk must not hold up a rollout.
@@ -104,6 +72,7 @@ impl Watch {
 impl Follower {
     async fn run(self) {
         let connected = metrics::gauge!("cellgate_topology_connected");
+        let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
         loop {
             let status =
                 self.follow(&connected).await.err().unwrap_or_else(|| Status::unavailable("topology is stopping"));
@@ -112,13 +81,15 @@ impl Follower {
             if is_news {
                 tracing::warn!("not following topology, and will keep trying: {}", status.message());
             }
-            self.contact.send_replace(Some(Err(status)));
-            tokio::time::sleep(RETRY_EVERY).await;
+            if let Some(Ok(())) = self.contact.send_replace(Some(Err(status))) {
+                backoff.reset();
+            }
+            backoff.pause().await;
         }
     }
 
     async fn follow(&self, connected: &metrics::Gauge) -> Result<(), Status> {
-        let request = &WatchRequest { have: Some(self.snapshots.load().version.clone()) };
+        let request = &WatchRequest { have: Some((&self.snapshots.load().version).into()) };
         let open = |channel| async move {
             ClusterServiceClient::new(channel).max_decoding_message_size(usize::MAX).watch(request.clone()).await
         };
@@ -127,7 +98,7 @@ impl Follower {
         while let Some(update) = updates.message().await? {
             let mut next = partial.take().unwrap_or_else(|| Snapshot::clone(&self.snapshots.load()));
             let more = update.more;
-            next.apply(update);
+            next.apply(Update::try_from(update).map_err(|error| Status::internal(error.to_string()))?);
             if more {
                 partial = Some(next);
                 continue;

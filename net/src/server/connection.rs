@@ -49,7 +49,7 @@ impl Connection {
 }
 
 async fn secure(tcp: TcpStream, tls: Option<Arc<ServerConfig>>) -> Result<(Stream, Option<Certificate>), BoxError> {
-    let tcp = super::tuned(tcp);
+    let tcp = crate::socket::tuned(tcp);
     let Some(config) = tls else { return Ok((Either::Left(tcp), None)) };
     // Boxed, or every plaintext connection would carry a handshake's state too.
     let mut stream = Box::pin(tokio::time::timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config).accept(tcp))).await??;

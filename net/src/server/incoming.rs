@@ -10,6 +10,7 @@ use bytes::Bytes;
 use cellgate_proto::Refusal;
 use http_body::{Body, Frame};
 
+/// A request's body.
 pub enum Incoming {
     Http1(hyper::body::Incoming),
     Http2(h2::RecvStream),
@@ -20,6 +21,10 @@ fn broken<E>(_: E) -> Refusal {
 }
 
 impl Incoming {
+    pub fn is_http1(&self) -> bool {
+        matches!(self, Self::Http1(_))
+    }
+
     /// The next bytes, which are never none at all. A stream that breaks is never taken for one that ended.
     pub fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
         loop {

@@ -1,8 +1,9 @@
 //! What a certificate says of its holder.
 
-use cellgate_model::{Role, time::Millis};
+use cellgate_model::{Role, Snapshot, Timestamp};
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
+/// The names and the dates in a certificate.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Certificate {
     /// The common name.
@@ -10,8 +11,8 @@ pub struct Certificate {
     /// Its DNS names, URIs and e-mail addresses.
     pub alternative_names: Vec<String>,
     /// Of a cluster certificate, whose serial number begins with it: validity is backdated, and counts only seconds.
-    pub issued_at: Millis,
-    pub expires_at: Millis,
+    pub issued_at: Timestamp,
+    pub expires_at: Timestamp,
 }
 
 impl Certificate {
@@ -31,8 +32,8 @@ impl Certificate {
                     _ => None,
                 })
                 .collect(),
-            issued_at: issued_at.map_or(0, Millis::from_be_bytes),
-            expires_at: u64::try_from(parsed.validity().not_after.timestamp()).unwrap_or(0) * 1000,
+            issued_at: Timestamp::from_millis(issued_at.map_or(0, u64::from_be_bytes)),
+            expires_at: Timestamp::from_secs(parsed.validity().not_after.timestamp().try_into().unwrap_or(0)),
         })
     }
 
@@ -41,8 +42,13 @@ impl Certificate {
     }
 
     /// The serial number of a cluster certificate: a format byte, the time, and randomness.
-    pub fn serial_number(issued_at: Millis) -> Vec<u8> {
-        [&[1], &issued_at.to_be_bytes()[..], &crate::random::bytes::<10>()].concat()
+    pub fn serial_number(issued_at: Timestamp) -> Vec<u8> {
+        [&[1], &issued_at.millis().to_be_bytes()[..], &crate::random::bytes::<10>()].concat()
+    }
+
+    /// Whether this cluster certificate was revoked.
+    pub fn is_revoked(&self, snapshot: &Snapshot) -> bool {
+        snapshot.is_identity_revoked(&self.name, self.issued_at)
     }
 
     /// Means something only for a certificate of the cluster's CA.

@@ -4,15 +4,12 @@ use std::{
     fs,
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, bail, ensure};
 use arc_swap::ArcSwap;
-use cellgate_model::{
-    Role,
-    time::{self, HOUR},
-};
+use cellgate_model::{Role, Timestamp};
 use rustls::{
     ClientConfig, ServerConfig,
     client::Resumption,
@@ -83,8 +80,11 @@ impl Identity {
         }));
         identity.reload();
         let Certificate { name, expires_at, .. } = &*identity.certificate();
-        let expiry = time::rfc3339(*expires_at);
-        ensure!(*expires_at > time::now(), "{} expired at {expiry}: run `cellgate cert issue {name}`", path.display());
+        ensure!(
+            *expires_at > Timestamp::now(),
+            "{} expired at {expires_at}: run `cellgate cert issue {name}`",
+            path.display()
+        );
         Ok(identity)
     }
 
@@ -128,7 +128,8 @@ impl Identity {
         F: Future<Output = anyhow::Result<String>>,
     {
         let certificate = self.certificate();
-        if time::now() < certificate.issued_at.midpoint(certificate.expires_at) {
+        let lifetime = certificate.expires_at.since(certificate.issued_at);
+        if Timestamp::now() < certificate.issued_at + lifetime / 2 {
             return Ok(());
         }
         let key = rcgen::KeyPair::generate()?;
@@ -149,16 +150,16 @@ impl Identity {
     {
         let name = self.certificate().name.clone();
         let expiry = metrics::gauge!("cellgate_certificate_expiry_timestamp_seconds", "name" => name);
-        let mut warned_at = 0;
+        let mut warned_at: Option<Instant> = None;
         loop {
             self.reload();
             if let Err(error) = self.renew_if_due(&sign).await
-                && time::now() > warned_at + HOUR
+                && warned_at.is_none_or(|at| at.elapsed() > Duration::from_hours(1))
             {
-                warned_at = time::now();
+                warned_at = Some(Instant::now());
                 tracing::warn!("cannot renew the certificate, and will keep trying: {error:#}");
             }
-            expiry.set((self.certificate().expires_at / 1000) as f64);
+            expiry.set(self.certificate().expires_at.secs() as f64);
             tokio::time::sleep(Duration::from_millis(500)).await;
         }
     }

@@ -12,6 +12,7 @@ use rustls::{ServerConfig, server::WebPkiClientVerifier, sign::CertifiedKey};
 use super::{Certificate, Swappable};
 use crate::files;
 
+/// The router's certificate and key, which follow their files.
 pub struct PublicTls {
     certificate_path: PathBuf,
     key_path: PathBuf,
@@ -67,7 +68,7 @@ impl PublicTls {
                 Err(fault) => tracing::warn!("keeping the old certificate: {fault}"),
             }
             if let Some(certificate) = self.key.0.load().cert.first().and_then(|der| Certificate::parse(der)) {
-                expiry.set((certificate.expires_at / 1000) as f64);
+                expiry.set(certificate.expires_at.secs() as f64);
             }
             tokio::time::sleep(Duration::from_millis(500)).await;
         }

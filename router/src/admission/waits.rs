@@ -8,6 +8,7 @@ use std::{
 /// Each is a factor of √2 wider than the last. The first takes all up to a millisecond, which no build notices.
 const BUCKETS: usize = 32;
 
+/// A histogram of one tenant's waits.
 #[derive(Default)]
 pub struct Waits([AtomicU32; BUCKETS]);
 

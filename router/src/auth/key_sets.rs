@@ -8,8 +8,9 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use cellgate_net::files;
-use cellgate_proto::{Refusal, v1::Issuer};
+use cellgate_model::Issuer;
+use cellgate_net::{cluster::Snapshots, files};
+use cellgate_proto::Refusal;
 use foldhash::HashMap;
 use jsonwebtoken::jwk::Jwk;
 use parking_lot::Mutex;
@@ -18,12 +19,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::{sync::Semaphore, time::Instant};
 
-use crate::Router;
-
 const REFRESH_EVERY: Duration = Duration::from_secs(300);
 /// However many tokens with unknown ids arrive, an issuer is asked no more often than this.
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// Calls that may wait for an issuer. Anyone can make one wait, and each may hold 1 MiB of its body meanwhile.
 const WAITING: usize = 64;
 const MAX_BYTES: usize = 1 << 20;
@@ -37,28 +36,32 @@ struct Saved {
     keys: BTreeMap<String, Vec<Jwk>>,
 }
 
-pub struct Issuers {
+/// The keys of all issuers, as they were last fetched.
+pub struct KeySets {
     path: PathBuf,
     saved: Mutex<Saved>,
     on_disk: Mutex<Vec<u8>>,
     /// When each was last asked. Holding the lock is the turn to ask.
     turns: Mutex<HashMap<String, Arc<tokio::sync::Mutex<Option<Instant>>>>>,
     waiting: Arc<Semaphore>,
+    /// A fetch goes on when the call that caused it leaves.
+    runtime: tokio::runtime::Handle,
 }
 
-impl Issuers {
-    pub fn load(state_dir: &Path) -> Self {
+impl KeySets {
+    pub fn load(state_dir: &Path) -> Arc<Self> {
         let path = state_dir.join("issuers.json");
         let saved = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Saved>(&bytes).ok());
         let saved =
             saved.filter(|saved| saved.format == FORMAT).unwrap_or(Saved { format: FORMAT, ..Saved::default() });
-        Self {
+        Arc::new(Self {
             path,
             saved: saved.into(),
             on_disk: Mutex::default(),
             turns: Mutex::default(),
             waiting: Semaphore::new(WAITING).into(),
-        }
+            runtime: tokio::runtime::Handle::current(),
+        })
     }
 
     /// `None` if the issuer's keys were never fetched.
@@ -68,18 +71,19 @@ impl Issuers {
         Some(keys.iter().find(|key| id.map_or(keys.len() == 1, |id| key.common.key_id.as_deref() == Some(id))).cloned())
     }
 
-    pub async fn key(&self, router: &Arc<Router>, issuer: &Issuer, id: Option<&str>) -> Result<Option<Jwk>, Refusal> {
+    pub async fn key(self: &Arc<Self>, issuer: &Issuer, id: Option<&str>) -> Result<Option<Jwk>, Refusal> {
         if let Some(Some(key)) = self.known(issuer, id) {
             return Ok(Some(key));
         }
         let unavailable = || Refusal::unavailable("the keys of this token's issuer cannot be fetched just now");
         let place = self.waiting.clone().try_acquire_owned().map_err(|_| unavailable())?;
-        let (runtime, router, asked) = (&router.runtime, router.clone(), issuer.clone());
+        let key_sets = self.clone();
+        let asked = issuer.clone();
         let refresh = async move {
-            router.issuers.refresh(&asked, Instant::now()).await;
+            key_sets.refresh(&asked, Instant::now()).await;
             drop(place);
         };
-        let _ = runtime.spawn(refresh).await;
+        let _ = self.runtime.spawn(refresh).await;
         self.known(issuer, id).ok_or_else(unavailable)
     }
 
@@ -119,19 +123,21 @@ impl Issuers {
         }
         Ok(())
     }
-}
 
-pub async fn keep_issuers_fresh(router: Arc<Router>) {
-    let (mut changes, mut since) = (router.snapshots.changes(), Instant::now());
-    loop {
-        if since.elapsed() >= REFRESH_EVERY {
-            since = Instant::now();
+    /// Fetches the keys of each issuer as soon as it is configured, and again now and then.
+    pub async fn keep_fresh(self: Arc<Self>, snapshots: Snapshots) {
+        let mut changes = snapshots.changes();
+        let mut since = Instant::now();
+        loop {
+            if since.elapsed() >= REFRESH_EVERY {
+                since = Instant::now();
+            }
+            let settings = snapshots.load().settings.clone();
+            for issuer in &settings.issuers {
+                self.refresh(issuer, since).await;
+            }
+            let _ = tokio::time::timeout_at(since + REFRESH_EVERY, changes.changed()).await;
         }
-        let settings = router.snapshots.load().settings.clone();
-        for issuer in &settings.issuers {
-            router.issuers.refresh(issuer, since).await;
-        }
-        let _ = tokio::time::timeout_at(since + REFRESH_EVERY, changes.changed()).await;
     }
 }
 
@@ -140,7 +146,7 @@ fn is_loopback(url: &Url) -> bool {
 }
 
 async fn fetch_json(url: Url) -> anyhow::Result<Value> {
-    let client = reqwest::Client::builder().timeout(PATIENCE).redirect(reqwest::redirect::Policy::none());
+    let client = reqwest::Client::builder().timeout(TIMEOUT).redirect(reqwest::redirect::Policy::none());
     let client = if is_loopback(&url) { client.no_proxy() } else { client }.build()?;
     let (mut response, mut bytes) = (client.get(url).send().await?.error_for_status()?, Vec::new());
     while let Some(piece) = response.chunk().await? {
@@ -150,20 +156,21 @@ async fn fetch_json(url: Url) -> anyhow::Result<Value> {
     serde_json::from_slice(&bytes).context("its answer is not JSON")
 }
 
+/// Where the issuer's discovery document says that its keys are.
+async fn discover(issuer: &Issuer) -> anyhow::Result<Url> {
+    let discovery: Url = format!("{}/.well-known/openid-configuration", issuer.url.trim_end_matches('/')).parse()?;
+    let document = fetch_json(discovery.clone()).await?;
+    ensure!(document["issuer"] == issuer.url.as_str(), "its discovery document names another issuer");
+    let url: Url = document["jwks_uri"].as_str().context("its discovery document has no jwks_uri")?.parse()?;
+    let is_safe = url.scheme() == "https" || (is_loopback(&url) && is_loopback(&discovery));
+    ensure!(is_safe, "its jwks_uri does not use https");
+    Ok(url)
+}
+
 async fn fetch_keys(issuer: &Issuer) -> anyhow::Result<Vec<Jwk>> {
-    let url = if issuer.jwks_url.is_empty() {
-        let discovery: Url =
-            format!("{}/.well-known/openid-configuration", issuer.url.trim_end_matches('/')).parse()?;
-        let document = fetch_json(discovery.clone()).await?;
-        ensure!(document["issuer"] == issuer.url.as_str(), "its discovery document names another issuer");
-        let url: Url = document["jwks_uri"].as_str().context("its discovery document has no jwks_uri")?.parse()?;
-        ensure!(
-            url.scheme() == "https" || (is_loopback(&url) && is_loopback(&discovery)),
-            "its jwks_uri does not use https"
-        );
-        url
-    } else {
-        issuer.jwks_url.parse()?
+    let url = match &issuer.jwks_url {
+        Some(url) => url.parse()?,
+        None => discover(issuer).await?,
     };
     let set = fetch_json(url).await?;
     // A key of a kind that this build does not know spoils no other.

@@ -2,17 +2,15 @@
 
 use std::sync::Arc;
 
-use cellgate_model::{Rights, pattern, time::SECOND};
-use cellgate_net::cluster::Snapshot;
-use cellgate_proto::{
-    Refusal,
-    v1::{Issuer, IssuerRule},
-};
+use cellgate_model::{AccountName, Issuer, IssuerRule, Rights, Snapshot, TenantName, Timestamp, pattern};
+use cellgate_proto::Refusal;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
 use serde_json::Value;
 
-use super::{Caller, Proof, covering};
-use crate::Router;
+use super::{
+    caller::{Caller, Proof, covering},
+    key_sets::KeySets,
+};
 
 /// For an issuer's clock that runs ahead. Expiry gets no such grace.
 const EARLY_SECS: u64 = 30;
@@ -21,22 +19,19 @@ fn refuse(why: impl std::fmt::Display) -> Refusal {
     Refusal::unauthenticated(format!("this token is not accepted: {why}"))
 }
 
+/// `issuer` is the one that the token claims to be from.
 pub async fn verify(
-    router: &Arc<Router>,
-    snapshot: &Arc<Snapshot>,
-    issuer: &str,
     token: &str,
+    issuer: &str,
+    snapshot: &Snapshot,
+    key_sets: &Arc<KeySets>,
 ) -> Result<Caller, Refusal> {
-    let issuer = snapshot
-        .settings
-        .issuers
-        .iter()
-        .find(|known| known.url == issuer)
-        .ok_or_else(|| refuse("its issuer is not trusted"))?;
+    let issuer = snapshot.settings.issuers.iter().find(|known| known.url == issuer);
+    let issuer = issuer.ok_or_else(|| refuse("its issuer is not trusted"))?;
     let is_pinned = |algorithm: Algorithm| issuer.algorithms.iter().any(|name| name.parse().ok() == Some(algorithm));
     let header = jsonwebtoken::decode_header(token).ok().filter(|header| is_pinned(header.alg));
     let header = header.ok_or_else(|| refuse(format!("it must be signed with {}", issuer.algorithms.join(" or "))))?;
-    let key = router.issuers.key(router, issuer, header.kid.as_deref()).await?;
+    let key = key_sets.key(issuer, header.kid.as_deref()).await?;
     let key = key
         .and_then(|key| DecodingKey::from_jwk(&key).ok())
         .ok_or_else(|| refuse("its issuer has no key of that id"))?;
@@ -45,7 +40,8 @@ pub async fn verify(
     rules.set_issuer(&[&issuer.url]);
     rules.set_audience(&[&issuer.audience]);
     rules.set_required_spec_claims(&["exp", "iss", "aud"]);
-    (rules.validate_nbf, rules.leeway) = (true, EARLY_SECS);
+    rules.validate_nbf = true;
+    rules.leeway = EARLY_SECS;
     let claims = jsonwebtoken::decode::<Value>(token, &key, &rules).map_err(|error| match error.kind() {
         ErrorKind::ExpiredSignature => refuse("it has expired"),
         ErrorKind::ImmatureSignature => refuse("it is not valid yet"),
@@ -54,17 +50,17 @@ pub async fn verify(
         _ => refuse("its signature does not hold"),
     })?;
     let claims = claims.claims;
-    let expires_at = (claims["exp"].as_f64().unwrap_or(0.0) as u64).saturating_mul(SECOND);
-    if expires_at <= cellgate_model::time::now() {
+    let expires_at = Timestamp::from_secs(claims["exp"].as_f64().unwrap_or(0.0) as u64);
+    if expires_at <= Timestamp::now() {
         return Err(refuse("it has expired"));
     }
     let rule = issuer.rules.iter().find(|rule| matches(rule, &claims));
     let mut coverage = rule.map(|rule| covering(&rule.tenants, rule.rights)).unwrap_or_default();
     coverage.extend(scoped_tenants(issuer, &claims));
     coverage.dedup();
-    let account =
-        rule.map(|rule| rule.account.as_str()).filter(|account| !account.is_empty()).or(claims["sub"].as_str());
-    Ok(Caller::new(snapshot, Proof::Issuer, account.unwrap_or(&issuer.url), None, coverage).until(expires_at))
+    let subject = || AccountName::lossy(claims["sub"].as_str().unwrap_or(&issuer.url));
+    let account = rule.and_then(|rule| rule.account.clone()).unwrap_or_else(subject);
+    Ok(Caller { expires_at: Some(expires_at), ..Caller::new(Proof::Issuer, account, coverage) })
 }
 
 fn matches(rule: &IssuerRule, claims: &Value) -> bool {
@@ -80,10 +76,10 @@ fn matches(rule: &IssuerRule, claims: &Value) -> bool {
 }
 
 /// Issuers write scopes under several names, as one text or as a list.
-fn scoped_tenants(issuer: &Issuer, claims: &Value) -> Vec<(String, Rights)> {
+fn scoped_tenants(issuer: &Issuer, claims: &Value) -> Vec<(TenantName, Rights)> {
     let values = ["scope", "scp", "scopes"].into_iter().map(|name| &claims[name]);
     let values = values.flat_map(|claim| claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice));
     let slugs = values.filter_map(Value::as_str).flat_map(str::split_whitespace);
     let slugs = slugs.filter_map(|scope| scope.strip_prefix("tenant:").or_else(|| scope.strip_prefix("instance:")));
-    slugs.map(|slug| (format!("spoke-{slug}"), Rights::from_bits(issuer.scope_rights))).collect()
+    slugs.filter_map(|slug| Some((format!("spoke-{slug}").parse().ok()?, issuer.scope_rights))).collect()
 }

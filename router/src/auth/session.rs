@@ -1,18 +1,14 @@
 //! Session tokens: short-lived JWTs that any router signs and every router accepts.
 
-use std::sync::Arc;
+use std::rc::Rc;
 
-use cellgate_model::{
-    Rights,
-    time::{self, Millis, SECOND},
-};
-use cellgate_net::{cluster::Snapshot, random};
+use cellgate_model::{AccountName, Rights, Snapshot, TenantName, Timestamp};
+use cellgate_net::random;
 use cellgate_proto::Refusal;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
-use super::{Caller, Proof, live_key};
-use crate::route::Route;
+use super::caller::{Caller, Credential, Proof};
 
 pub const ISSUER: &str = "cellgate";
 
@@ -31,55 +27,79 @@ struct Claims {
     exp: u64,
 }
 
-/// The token, and when it expires.
-pub fn issue(caller: &Caller, route: &Route) -> Result<(String, Millis), Refusal> {
-    let (snapshot, now) = (&caller.snapshot, time::now());
-    let key_expiry = if caller.proof == Proof::Key { caller.expires_at } else { Millis::MAX };
+/// A new session token.
+pub struct Issued {
+    pub token: String,
+    pub expires_at: Timestamp,
+}
+
+pub fn issue(
+    caller: &Caller,
+    tenant: &TenantName,
+    rights: Rights,
+    snapshot: &Snapshot,
+    now: Timestamp,
+) -> Result<Issued, Refusal> {
+    let full_life = now + snapshot.limits().session_token_lifetime;
+    // An issuer's token may live for minutes only, and is traded so that a build can outlast it.
+    let expires_at = if caller.proof == Proof::Key { caller.valid_until(full_life) } else { full_life };
     let claims = Claims {
         iss: ISSUER.into(),
         sub: caller.credential.account.to_string(),
-        tenant: route.tenant.to_string(),
-        rights: route.rights.to_string(),
+        tenant: tenant.to_string(),
+        rights: rights.to_string(),
         key: caller.credential.key_id.as_deref().map(String::from),
         jti: random::id(),
-        iat: now / SECOND,
-        exp: (now / SECOND + snapshot.limits.session_token_secs).min(key_expiry / SECOND),
+        iat: now.secs(),
+        exp: expires_at.secs(),
     };
+    let token =
+        sign(&claims, snapshot, now).ok_or_else(|| Refusal::unavailable("the router has no secret to sign with"))?;
+    Ok(Issued { token, expires_at: Timestamp::from_secs(claims.exp) })
+}
+
+fn sign(claims: &Claims, snapshot: &Snapshot, now: Timestamp) -> Option<String> {
     let epoch = snapshot.secrets.active;
     let mut header = Header::new(Algorithm::HS256);
     header.kid = Some(epoch.to_string());
-    let sign = || {
-        jsonwebtoken::encode(
-            &header,
-            &claims,
-            &EncodingKey::from_secret(snapshot.secret(epoch, now)?.session_key().expose()).ok()?,
-        )
-        .ok()
-    };
-    Ok((sign().ok_or_else(|| Refusal::unavailable("the router has no secret to sign with"))?, claims.exp * SECOND))
+    let key = EncodingKey::from_secret(snapshot.secret(epoch, now)?.session_key().expose()).ok()?;
+    jsonwebtoken::encode(&header, claims, &key).ok()
 }
 
-pub fn verify(snapshot: &Arc<Snapshot>, token: &str) -> Result<Caller, Refusal> {
-    let now = time::now();
-    let decode = || {
-        let epoch = jsonwebtoken::decode_header(token).ok()?.kid?.parse().ok()?;
-        let key = DecodingKey::from_secret(snapshot.secret(epoch, now)?.session_key().expose()).ok()?;
-        let mut rules = Validation::new(Algorithm::HS256);
-        // Checked below, to the millisecond and with its own message.
-        rules.validate_exp = false;
-        jsonwebtoken::decode::<Claims>(token, &key, &rules).ok()
-    };
+fn decode(token: &str, snapshot: &Snapshot, now: Timestamp) -> Option<Claims> {
+    let epoch = jsonwebtoken::decode_header(token).ok()?.kid?.parse().ok()?;
+    let key = DecodingKey::from_secret(snapshot.secret(epoch, now)?.session_key().expose()).ok()?;
+    let mut rules = Validation::new(Algorithm::HS256);
+    // The caller checks this, to the millisecond and with its own message.
+    rules.validate_exp = false;
+    Some(jsonwebtoken::decode(token, &key, &rules).ok()?.claims)
+}
+
+pub fn verify(token: &str, snapshot: &Snapshot, now: Timestamp) -> Result<Caller, Refusal> {
     let invalid = || Refusal::unauthenticated("this session token is not valid");
-    let claims = decode().ok_or_else(invalid)?.claims;
-    let expires_at = claims.exp.saturating_mul(SECOND);
+    let claims = decode(token, snapshot, now).ok_or_else(invalid)?;
+    let mut expires_at = Timestamp::from_secs(claims.exp);
     if now >= expires_at {
         return Err(Refusal::unauthenticated("this session token has expired: trade the key for a new one"));
     }
     if snapshot.revocations.contains_key(&claims.jti) {
         return Err(Refusal::unauthenticated("this session token was revoked"));
     }
-    let key =
-        claims.key.map(|id| snapshot.keys.get(&id).ok_or_else(invalid).and_then(|key| live_key(key))).transpose()?;
-    let coverage = vec![(claims.tenant, claims.rights.parse().unwrap_or(Rights::NONE))];
-    Ok(Caller::new(snapshot, Proof::Session { id: claims.jti }, &claims.sub, key, coverage).until(expires_at))
+    // It ends with the key that was traded for it.
+    if let Some(id) = &claims.key {
+        let key = snapshot.keys.get(id).ok_or_else(invalid)?;
+        expires_at = Caller::of_key(key, now)?.valid_until(expires_at);
+    }
+    let credential = Credential {
+        account: AccountName::lossy(&claims.sub),
+        key_id: claims.key.as_deref().map(Into::into),
+        ids: claims.key.into_iter().chain([claims.jti.clone()]).collect(),
+    };
+    let tenant = claims.tenant.parse().map_err(|_| invalid())?;
+    Ok(Caller {
+        proof: Proof::Session { id: claims.jti },
+        credential: Rc::new(credential),
+        coverage: vec![(tenant, claims.rights.parse().unwrap_or(Rights::NONE))],
+        expires_at: Some(expires_at),
+    })
 }

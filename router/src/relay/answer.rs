@@ -1,144 +1,169 @@
-//! The cell's side of a call, on its way to the client.
+//! The backend's side of a call, on its way to the client.
 
 use std::{
+    cell::RefCell,
     pin::Pin,
     rc::Rc,
     task::{Context, Poll, ready},
 };
 
 use bytes::Bytes;
-use cellgate_model::{Outcome, Rpc, access};
-use cellgate_net::{Body, BoxError, Outgoing, grpc};
+use cellgate_model::{Outcome, Rpc};
+use cellgate_net::{Body, BoxError, grpc};
 use cellgate_proto::Refusal;
 use h2::RecvStream;
 use http::{HeaderMap, Response, StatusCode};
 use http_body::Frame;
 use tonic::Code;
 
-use super::{Upload, pacer::Pacer, upstream::Lease};
+use super::{pacer::Pacer, upload::Upload};
 use crate::{
-    flight::Flight,
-    route::{Route, Target},
+    backend::{Backend, OpenCall},
+    call::{Abort, Call},
+    request_body::RequestBody,
+    route::Route,
 };
 
-pub struct Begun {
-    pub response: Response<RecvStream>,
-    pub sending: Outgoing,
-    pub lease: Lease,
+/// One attempt's ties to its route and its backend.
+pub struct Exchange {
+    pub rpc: Rpc,
+    pub route: Rc<Route>,
+    pub backend: Rc<Backend>,
+    pub _open_call: OpenCall,
 }
 
-/// Dropping them cancels the call at the cell.
-pub struct Streams {
-    upload: Upload,
-    sending: Outgoing,
-    receiving: RecvStream,
-    pacer: Pacer,
-    end: End,
-}
-
-/// What is needed to note how a call ended.
-struct End {
-    route: Rc<Route>,
-    lease: Lease,
-    is_external: bool,
-}
-
-impl End {
-    fn note(&self, flight: &Flight, code: Code, headers: &mut HeaderMap) {
-        flight.finish(code.into());
-        // A cell of ours says UNAVAILABLE for what others did: a peer, a bucket, a standby.
-        self.lease.upstream().count(code == Code::Internal || (self.is_external && code == Code::Unavailable));
-        let is_read = flight.rpc().is_some_and(|rpc| !rpc.is_write());
-        if self.is_external && code == Code::NotFound && is_read && flight.debugs_denials() {
-            headers.extend(grpc::trailers(Err(&access::debug_denial(self.route.tenant.as_str()))));
+impl Exchange {
+    /// `headers` hold the status, and are about to go to the client.
+    fn note_grpc_status(&self, call: &Call, code: Code, headers: &mut HeaderMap) {
+        call.log.set_outcome(code.into());
+        self.backend.count_call(self.backend.dialect.is_to_blame(code));
+        if let Some(refusal) = self.backend.dialect.replace_status(self.rpc, code) {
+            headers.extend(grpc::trailers(Err(&refusal)));
         }
+    }
+
+    fn note_http_status(&self, call: &Call, status: StatusCode) {
+        call.log.set_outcome(status.into());
+        self.backend.count_call(self.backend.dialect.is_to_blame_over_http(status));
+    }
+
+    fn broken_off(&self, error: h2::Error) -> Refusal {
+        self.backend.count_call(true);
+        Refusal::unavailable(format!("the cell broke off its answer: {error}"))
     }
 }
 
-impl Begun {
-    pub fn into_response(
-        self,
-        flight: &Rc<Flight>,
-        route: &Rc<Route>,
-        target: &Target,
-        mut upload: Upload,
-    ) -> Response<Body> {
-        let (mut head, receiving) = self.response.into_parts();
-        let end = End { route: route.clone(), lease: self.lease, is_external: target.cell.external.is_some() };
+/// An answer whose head has come. Dropping it cancels the call at the backend.
+pub struct Answer {
+    pub(super) response: Response<RecvStream>,
+    pub(super) upload: Upload,
+    pub(super) exchange: Exchange,
+}
+
+impl Answer {
+    /// Whether the backend says that it cannot serve the call just now.
+    pub fn is_turned_away(&self) -> bool {
+        self.response.status() == StatusCode::SERVICE_UNAVAILABLE
+            || grpc::code(self.response.headers()) == Some(Code::Unavailable)
+    }
+
+    /// The answer as the client gets it. What the client has yet to send goes on to the backend meanwhile.
+    pub fn into_response(self, call: &Rc<Call>, mut body: RequestBody) -> Response<Body> {
+        let Self { response, upload, exchange } = self;
+        let (mut head, receiving) = response.into_parts();
         if let Some(code) = grpc::code(&head.headers) {
-            end.note(flight, code, &mut head.headers);
-        } else if !flight.rpc().is_some_and(Rpc::is_grpc) || head.status != StatusCode::OK {
-            flight.finish(head.status.into());
-            end.lease.upstream().count(
-                head.status == StatusCode::INTERNAL_SERVER_ERROR || (end.is_external && head.status.is_server_error()),
-            );
+            exchange.note_grpc_status(call, code, &mut head.headers);
+        } else if !exchange.rpc.is_grpc() || head.status != StatusCode::OK {
+            exchange.note_http_status(call, head.status);
         }
         head.version = Default::default();
         if receiving.is_end_stream() {
             return Response::from_parts(head, Body::empty());
         }
-        upload.forget_sent();
-        flight.streams.replace(Some(Streams {
-            upload,
-            sending: self.sending,
-            receiving,
-            pacer: Pacer::default(),
-            end,
-        }));
-        Response::from_parts(head, Body::Streamed(Box::pin(Answer { flight: flight.clone(), is_done: false })))
+        body.forget_taken();
+        let streams =
+            Rc::new(RefCell::new(Some(Streams { body, upload, receiving, pacer: Pacer::default(), exchange })));
+        call.abort_when_ended(Rc::<RefCell<Option<Streams>>>::downgrade(&streams));
+        Response::from_parts(head, Body::Streamed(Box::pin(AnswerBody { call: call.clone(), streams, is_done: false })))
+    }
+}
+
+/// Both directions of a call whose answer has begun.
+struct Streams {
+    body: RequestBody,
+    upload: Upload,
+    receiving: RecvStream,
+    pacer: Pacer,
+    exchange: Exchange,
+}
+
+impl Abort for RefCell<Option<Streams>> {
+    fn abort(&self) {
+        self.take();
     }
 }
 
 impl Streams {
-    fn poll_frame(&mut self, cx: &mut Context<'_>, flight: &Flight) -> Poll<Result<Option<Frame<Bytes>>, Refusal>> {
-        self.upload.poll_send(cx, &mut self.sending, flight, &self.end.route)?;
-        ready!(self.pacer.poll_ready(cx));
-        let broken = |error: h2::Error| {
-            self.end.lease.upstream().count(true);
-            Refusal::unavailable(format!("the cell broke off its answer: {error}"))
-        };
-        if let Some(data) = ready!(self.receiving.poll_data(cx)).transpose().map_err(broken)? {
+    fn poll_frame(&mut self, cx: &mut Context<'_>, call: &Call) -> Poll<Result<Option<Frame<Bytes>>, Refusal>> {
+        let Self { body, upload, receiving, pacer, exchange } = self;
+        upload.poll_send(cx, body, call, &exchange.route)?;
+        ready!(pacer.poll_ready(cx));
+        if let Some(data) = ready!(receiving.poll_data(cx)) {
+            let data = data.map_err(|error| exchange.broken_off(error))?;
             // This is polled only when the client has room, so the client's pace becomes the cell's.
-            let _ = self.receiving.flow_control().release_capacity(data.len());
-            self.pacer.spend(flight, &self.end.route, data.len());
+            let _ = receiving.flow_control().release_capacity(data.len());
+            call.note_progress(data.len());
+            pacer.spend(&exchange.route.state.share.bytes, data.len());
             return Poll::Ready(Ok(Some(Frame::data(data))));
         }
-        let mut trailers = ready!(self.receiving.poll_trailers(cx)).map_err(broken)?;
+        let mut trailers = ready!(receiving.poll_trailers(cx)).map_err(|error| exchange.broken_off(error))?;
         if let Some(trailers) = &mut trailers {
-            self.end.note(flight, grpc::code(trailers).unwrap_or(Code::Unknown), trailers);
+            exchange.note_grpc_status(call, grpc::code(trailers).unwrap_or(Code::Unknown), trailers);
         }
         Poll::Ready(Ok(trailers.map(Frame::trailers)))
     }
 }
 
-struct Answer {
-    flight: Rc<Flight>,
+struct AnswerBody {
+    call: Rc<Call>,
+    /// Emptied if the call is ended from outside.
+    streams: Rc<RefCell<Option<Streams>>>,
     is_done: bool,
 }
 
-impl http_body::Body for Answer {
+impl AnswerBody {
+    fn poll_next(&self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, Refusal>> {
+        self.call.check(cx)?;
+        match &mut *self.streams.borrow_mut() {
+            Some(streams) => streams.poll_frame(cx, &self.call),
+            None => Poll::Ready(Ok(None)),
+        }
+    }
+
+    /// HTTP has no other way to take back its status than to break the stream.
+    fn refuse(&self, refusal: Refusal) -> Result<Frame<Bytes>, BoxError> {
+        let refusal = self.call.refuse(refusal);
+        if self.call.rpc().is_some_and(Rpc::is_grpc) {
+            return Ok(Frame::trailers(grpc::trailers(Err(&refusal))));
+        }
+        self.call.log.set_outcome(Outcome::Error);
+        Err(refusal.into())
+    }
+}
+
+impl http_body::Body for AnswerBody {
     type Data = Bytes;
     type Error = BoxError;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let Self { flight, is_done } = self.get_mut();
-        if *is_done {
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        if self.is_done {
             return Poll::Ready(None);
         }
-        let next = match (flight.check(cx), &mut *flight.streams.borrow_mut()) {
-            (Ok(()), Some(streams)) => ready!(streams.poll_frame(cx, flight)),
-            (ended, _) => ended.map(|()| None),
-        };
-        *is_done = !matches!(&next, Ok(Some(frame)) if frame.is_data());
-        Poll::Ready(match next.map_err(|refusal| flight.refuse(refusal)) {
+        let next = ready!(self.poll_next(cx));
+        self.is_done = !matches!(&next, Ok(Some(frame)) if frame.is_data());
+        Poll::Ready(match next {
             Ok(frame) => frame.map(Ok),
-            Err(refusal) if flight.rpc().is_some_and(Rpc::is_grpc) => {
-                Some(Ok(Frame::trailers(grpc::trailers(Err(&refusal)))))
-            }
-            Err(refusal) => {
-                flight.finish(Outcome::Error);
-                Some(Err(refusal.into()))
-            }
+            Err(refusal) => Some(self.refuse(refusal)),
         })
     }
 }

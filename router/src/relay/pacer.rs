@@ -8,8 +8,9 @@ use std::{
 
 use tokio::time::Sleep;
 
-use crate::{flight::Flight, route::Route};
+use crate::admission::Rate;
 
+/// The pause that one direction of a call owes.
 #[derive(Default)]
 pub struct Pacer(Option<Pin<Box<Sleep>>>);
 
@@ -22,11 +23,9 @@ impl Pacer {
         Poll::Ready(())
     }
 
-    pub fn spend(&mut self, flight: &Flight, route: &Route, bytes: usize) {
-        flight.moved(bytes);
-        if let Some(pause) =
-            route.state.share.bytes.reserve(bytes as u64, Duration::MAX).filter(|pause| pause.as_millis() > 0)
-        {
+    pub fn spend(&mut self, rate: &Rate, bytes: usize) {
+        // Timers count milliseconds, so smaller debts are left to add up.
+        if let Some(pause) = rate.reserve(bytes as u64, Duration::MAX).filter(|pause| pause.as_millis() > 0) {
             self.0 = Some(Box::pin(tokio::time::sleep(pause)));
         }
     }

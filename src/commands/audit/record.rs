@@ -2,11 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use cellgate_model::{
-    pattern,
-    status::bytes_in_words,
-    time::{self, Millis},
-};
+use cellgate_model::{Timestamp, pattern, status::bytes_in_words};
 use serde::Deserialize;
 
 use crate::{output, values};
@@ -16,8 +12,8 @@ use crate::{output, values};
 pub struct Record {
     #[serde(skip)]
     pub line: String,
-    #[serde(skip)]
-    pub at: Millis,
+    #[serde(skip, default = "Timestamp::now")]
+    pub at: Timestamp,
     ts: String,
     rpc: String,
     instance_name: String,
@@ -38,7 +34,7 @@ impl Record {
         let mut line = String::from_utf8(line).ok()?;
         line.truncate(line.trim_end().len());
         let record: Self = serde_json::from_str(&line).ok()?;
-        Some(Self { at: time::parse(&record.ts)?, line, ..record })
+        Some(Self { at: Timestamp::parse(&record.ts)?, line, ..record })
     }
 }
 
@@ -86,10 +82,10 @@ pub struct Filter {
     invocation: Option<String>,
     /// From this time on: 2027-01-20, 2027-01-20T12:00:00Z, or an age such as 90s, 15m, 2h or 7d
     #[arg(long, value_name = "TIME", value_parser = values::past)]
-    since: Option<Millis>,
+    since: Option<Timestamp>,
     /// Before this time
     #[arg(long, value_name = "TIME", value_parser = values::past)]
-    until: Option<Millis>,
+    until: Option<Timestamp>,
 }
 
 impl Filter {

@@ -2,10 +2,7 @@
 
 use std::{borrow::Cow, net::IpAddr, sync::Arc};
 
-use cellgate_model::{
-    AccountName, Outcome, TenantName,
-    time::{self, Millis},
-};
+use cellgate_model::{AccountName, Outcome, TenantName, Timestamp};
 use cellgate_proto::{Hash, request_metadata};
 use http::HeaderValue;
 
@@ -16,7 +13,7 @@ const FORMAT_VERSION: u32 = 1;
 /// A record that owns its parts, so that it can wait for the writing thread.
 pub struct Line {
     /// When the call began.
-    at: Millis,
+    at: Timestamp,
     rpc: &'static str,
     instance: InstanceName,
     account: Option<AccountName>,
@@ -38,7 +35,7 @@ enum InstanceName {
 impl Line {
     pub fn of(record: CallRecord) -> Self {
         Self {
-            at: time::now().saturating_sub(record.duration.as_millis() as Millis),
+            at: Timestamp::now() - record.duration,
             rpc: record.name.as_str(),
             instance: match record.instance {
                 Instance::Tenant(name) => InstanceName::Tenant(name.clone()),
@@ -62,7 +59,7 @@ impl Line {
 #[derive(Default)]
 pub struct Formatter {
     /// Many records share a millisecond.
-    last_time: (Millis, String),
+    last_time: Option<(Timestamp, String)>,
 }
 
 fn key(out: &mut Vec<u8>, name: &str) {
@@ -84,11 +81,10 @@ fn number(out: &mut Vec<u8>, name: &str, value: u64) {
 
 impl Formatter {
     pub fn write(&mut self, out: &mut Vec<u8>, record: &Line, id: Option<u64>) {
-        if self.last_time.0 != record.at {
-            self.last_time = (record.at, time::rfc3339_millis(record.at));
-        }
+        self.last_time.take_if(|(at, _)| *at != record.at);
+        let (_, time) = self.last_time.get_or_insert_with(|| (record.at, record.at.rfc3339_millis()));
         out.extend_from_slice(b"{\"ts\":\"");
-        out.extend_from_slice(self.last_time.1.as_bytes());
+        out.extend_from_slice(time.as_bytes());
         out.push(b'"');
         number(out, "v", FORMAT_VERSION.into());
         if let Some(id) = id {
@@ -133,7 +129,7 @@ impl Formatter {
 /// Stands where records are missing, with the fields that every record has.
 pub fn gap(dropped: u64) -> String {
     let line = serde_json::json!({
-        "ts": time::rfc3339_millis(time::now()), "v": FORMAT_VERSION, "rpc": "AuditGap", "instance_name": "system",
+        "ts": Timestamp::now().rfc3339_millis(), "v": FORMAT_VERSION, "rpc": "AuditGap", "instance_name": "system",
         "client_id": "", "result": "error", "bytes": 0, "digests": [], "dropped": dropped,
     });
     format!("{line}\n")

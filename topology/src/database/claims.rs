@@ -11,11 +11,11 @@ use super::{Database, DatabaseError, timed};
 pub const MAX_PAIRS: i64 = 1000;
 
 /// Locks an owner's row, so that calls about one owner take turns, and says whose it is.
-async fn lock_owner(transaction: &mut Transaction<'_, Any>, owner: &Owner) -> Result<Option<CellId>, DatabaseError> {
+async fn lock_owner(transaction: &mut Transaction<'_, Any>, owner: &Owner) -> Result<Option<i64>, DatabaseError> {
     let lock = sqlx::query_scalar::<_, i64>(
         "UPDATE claim_owners SET cell = cell WHERE bucket = $1 AND id = $2 RETURNING cell",
     );
-    Ok(lock.bind(&owner.bucket).bind(&owner.id).fetch_optional(&mut **transaction).await?.map(|cell| cell as CellId))
+    Ok(lock.bind(&owner.bucket).bind(&owner.id).fetch_optional(&mut **transaction).await?)
 }
 
 impl Database {
@@ -28,7 +28,7 @@ impl Database {
             let add = sqlx::query_scalar::<_, i64>(
                 "INSERT INTO claim_owners VALUES ($1, $2, $3) ON CONFLICT (bucket, id) DO UPDATE SET cell = claim_owners.cell RETURNING cell",
             );
-            if add.bind(&owner.bucket).bind(&owner.id).bind(i64::from(cell)).fetch_one(&mut *transaction).await? != i64::from(cell) {
+            if add.bind(&owner.bucket).bind(&owner.id).bind(i64::from(cell.get())).fetch_one(&mut *transaction).await? != i64::from(cell.get()) {
                 return Err(Status::already_exists(format!("the owner {}/{} is on another cell", owner.bucket, owner.id)).into());
             }
             for (bucket, value) in pairs {
@@ -55,7 +55,7 @@ impl Database {
         let rows = timed(async { Ok(query.fetch_all(&self.pool).await?) }).await?;
         Ok(rows.first().cloned().map(|(bucket, id, cell, ..)| Claim {
             owner: Some(Owner { bucket, id }),
-            cell: cell as CellId,
+            cell: cell as u32,
             pairs: rows.into_iter().map(|(.., bucket, value)| Pair { bucket, value }).collect(),
         }))
     }
@@ -78,7 +78,7 @@ impl Database {
             let mut transaction = self.begin_writing().await?;
             match (lock_owner(&mut transaction, owner).await?, only_of) {
                 (None, _) => return Ok(()),
-                (Some(holder), Some(caller)) if holder != caller => {
+                (Some(holder), Some(caller)) if holder != i64::from(caller.get()) => {
                     return Err(
                         Status::permission_denied("only the owning cell or an admin may destroy a claim").into()
                     );

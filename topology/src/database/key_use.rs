@@ -1,6 +1,6 @@
 //! When each key was last used. It changes too often to be a record.
 
-use cellgate_model::time::{self, Millis};
+use cellgate_model::Timestamp;
 use foldhash::HashMap;
 use tonic::Status;
 
@@ -14,18 +14,18 @@ impl Database {
                 let note = sqlx::query(
                     "INSERT INTO key_use VALUES ($1, $2) ON CONFLICT (id) DO UPDATE SET used_at = excluded.used_at",
                 );
-                note.bind(id).bind(time::now() as i64).execute(&mut *transaction).await?;
+                note.bind(id).bind(Timestamp::now().millis() as i64).execute(&mut *transaction).await?;
             }
             Ok(transaction.commit().await?)
         })
         .await
     }
 
-    pub async fn key_use(&self) -> Result<HashMap<String, Millis>, Status> {
+    pub async fn key_use(&self) -> Result<HashMap<String, Timestamp>, Status> {
         let rows = timed(async {
             Ok(sqlx::query_as::<_, (String, i64)>("SELECT id, used_at FROM key_use").fetch_all(&self.pool).await?)
         })
         .await?;
-        Ok(rows.into_iter().map(|(id, used_at)| (id, used_at as Millis)).collect())
+        Ok(rows.into_iter().map(|(id, used_at)| (id, Timestamp::from_millis(used_at as u64))).collect())
     }
 }

@@ -2,11 +2,11 @@
 
 use cellgate_model::CellId;
 use cellgate_proto::v1::{MetadataEntry, TenantUsage};
-use foldhash::HashMap;
 use prost::Message;
 use tonic::Status;
 
 use super::{Database, timed};
+use crate::reports::UsageTable;
 
 impl Database {
     pub async fn put_metadata(&self, resource: &str, entry: &MetadataEntry) -> Result<(), Status> {
@@ -16,7 +16,7 @@ impl Database {
         self.run(put.bind(resource).bind(i64::from(entry.cell)).bind(entry.value.to_vec())).await
     }
 
-    pub async fn remove_metadata(&self, resource: &str, cell: CellId) -> Result<(), Status> {
+    pub async fn remove_metadata(&self, resource: &str, cell: u32) -> Result<(), Status> {
         self.run(
             sqlx::query("DELETE FROM metadata WHERE resource_id = $1 AND cell = $2")
                 .bind(resource)
@@ -30,21 +30,21 @@ impl Database {
             "SELECT cell, value FROM metadata WHERE resource_id = $1 ORDER BY cell",
         );
         let rows = timed(async { Ok(query.bind(resource).fetch_all(&self.pool).await?) }).await?;
-        Ok(rows.into_iter().map(|(cell, value)| MetadataEntry { cell: cell as CellId, value: value.into() }).collect())
+        Ok(rows.into_iter().map(|(cell, value)| MetadataEntry { cell: cell as u32, value: value.into() }).collect())
     }
 
     /// What cells have published, by tenant and cell.
-    pub async fn usage(&self) -> Result<HashMap<(String, CellId), TenantUsage>, Status> {
+    pub async fn usage(&self) -> Result<UsageTable, Status> {
         let query = sqlx::query_as::<_, (String, i64, Vec<u8>)>(
             "SELECT resource_id, cell, value FROM metadata WHERE resource_id LIKE $1",
         );
         let rows =
             timed(async { Ok(query.bind(format!("{}%", TenantUsage::PREFIX)).fetch_all(&self.pool).await?) }).await?;
         let usage = |(resource, cell, value): (String, i64, Vec<u8>)| {
-            Some((
-                (resource.strip_prefix(TenantUsage::PREFIX)?.to_owned(), cell as CellId),
-                TenantUsage::decode(value.as_slice()).ok()?,
-            ))
+            let tenant = resource.strip_prefix(TenantUsage::PREFIX)?.parse().ok()?;
+            let cell = CellId::new(cell as u32)?;
+            let usage = TenantUsage::decode(value.as_slice()).ok()?;
+            Some(((tenant, cell), usage.into()))
         };
         Ok(rows.into_iter().filter_map(usage).collect())
     }

@@ -1,8 +1,9 @@
 //! The table of records, and the version that orders its changes.
 
-use cellgate_proto::v1::{Record, Version, record::Kind};
+use cellgate_model::{Update, Version};
+use cellgate_proto::v1;
 use prost::Message;
-use sqlx::AssertSqlSafe;
+use sqlx::{AnyConnection, AssertSqlSafe};
 use tonic::Status;
 
 use super::{Database, placeholders, timed};
@@ -12,41 +13,23 @@ use crate::state::Change;
 const HISTORY: u64 = 10_000;
 const ROWS_PER_STATEMENT: usize = 200;
 
-/// The records that have changed since some version.
-pub struct RecordUpdate {
-    pub version: Version,
-    /// The records replace all that was known.
-    pub is_everything: bool,
-    /// Each with whether it was removed.
-    pub records: Vec<(Kind, bool)>,
-}
-
 impl Database {
-    pub async fn records_since(&self, known: &Version) -> Result<Option<RecordUpdate>, Status> {
-        let head = || sqlx::query_as::<_, (String, i64)>("SELECT lineage, version FROM head");
-        let as_version = |(lineage, number): (String, i64)| Version { lineage, number: number as u64 };
+    /// What has changed since a version, if anything has.
+    pub async fn records_since(&self, known: &Version) -> Result<Option<Update>, Status> {
         timed(async {
-            if as_version(head().fetch_one(&self.pool).await?) == *known {
+            if head(&mut *self.pool.acquire().await?).await? == *known {
                 return Ok(None);
             }
             let mut transaction = self.begin_reading().await?;
-            let version = as_version(head().fetch_one(&mut *transaction).await?);
+            let version = head(&mut transaction).await?;
             // A lower number in the same lineage is a database that was recovered to an earlier time.
-            let is_everything =
-                version.lineage != known.lineage || !(known.number..known.number + HISTORY).contains(&version.number);
-            let rows = sqlx::query_as::<_, (i64, Vec<u8>)>(
-                "SELECT removed, body FROM records WHERE version > $1 ORDER BY removed DESC",
-            );
-            let rows =
-                rows.bind(if is_everything { -1 } else { known.number as i64 }).fetch_all(&mut *transaction).await?;
+            let is_within_history = (known.number..known.number + HISTORY).contains(&version.number);
+            let reset = version.lineage != known.lineage || !is_within_history;
+            let after = if reset { -1 } else { known.number as i64 };
+            let changed = sqlx::query_as("SELECT removed, body FROM records WHERE version > $1").bind(after);
+            let rows = changed.fetch_all(&mut *transaction).await?;
             transaction.commit().await?;
-            let mut records = Vec::with_capacity(rows.len());
-            for (removed, body) in rows {
-                let record = Record::decode(body.as_slice())
-                    .map_err(|_| Status::internal("a record in its database is damaged"))?;
-                records.extend(record.kind.map(|kind| (kind, removed != 0)));
-            }
-            Ok(Some(RecordUpdate { version, is_everything, records }))
+            Ok(Some(decode(&version, reset, rows)?))
         })
         .await
     }
@@ -61,21 +44,7 @@ impl Database {
                 return Ok(false);
             }
             for changes in changes.chunks(ROWS_PER_STATEMENT) {
-                let mut query = sqlx::query(AssertSqlSafe(format!(
-                    "INSERT INTO records VALUES {} ON CONFLICT (name) DO UPDATE \
-                     SET version = excluded.version, removed = excluded.removed, body = excluded.body",
-                    placeholders(changes.len(), 4)
-                )));
-                for change in changes {
-                    let kind = change.new.clone().or_else(|| change.old.as_ref().map(Kind::name_only));
-                    let name = kind.as_ref().map(|kind| kind.key().as_str().to_owned());
-                    query = query
-                        .bind(name)
-                        .bind(number)
-                        .bind(i64::from(change.new.is_none()))
-                        .bind(Record { kind }.encode_to_vec());
-                }
-                query.execute(&mut *transaction).await?;
+                write_rows(&mut transaction, number, changes).await?;
             }
             let forget = sqlx::query("DELETE FROM records WHERE removed = 1 AND version = $1");
             forget.bind(number - HISTORY as i64).execute(&mut *transaction).await?;
@@ -84,4 +53,41 @@ impl Database {
         })
         .await
     }
+}
+
+async fn head(connection: &mut AnyConnection) -> sqlx::Result<Version> {
+    let (lineage, number): (String, i64) =
+        sqlx::query_as("SELECT lineage, version FROM head").fetch_one(connection).await?;
+    Ok(Version { lineage, number: number as u64 })
+}
+
+async fn write_rows(connection: &mut AnyConnection, version: i64, changes: &[Change]) -> sqlx::Result<()> {
+    let mut query = sqlx::query(AssertSqlSafe(format!(
+        "INSERT INTO records VALUES {} ON CONFLICT (name) DO UPDATE \
+         SET version = excluded.version, removed = excluded.removed, body = excluded.body",
+        placeholders(changes.len(), 4)
+    )));
+    for change in changes {
+        let body = match &change.new {
+            Some(record) => v1::Record::from(record),
+            None => v1::Record::from(&change.key),
+        };
+        let removed = i64::from(change.new.is_none());
+        query = query.bind(change.key.to_string()).bind(version).bind(removed).bind(body.encode_to_vec());
+    }
+    query.execute(connection).await.map(drop)
+}
+
+/// Each row holds the columns `removed` and `body`.
+fn decode(version: &Version, reset: bool, rows: Vec<(i64, Vec<u8>)>) -> Result<Update, Status> {
+    let damaged = || Status::internal("a record in its database is damaged");
+    let mut update = v1::Update { version: Some(version.into()), reset, ..v1::Update::default() };
+    for (removed, body) in rows {
+        let record = v1::Record::decode(body.as_slice()).map_err(|_| damaged())?;
+        match removed {
+            0 => update.put.push(record),
+            _ => update.removed.push(record),
+        }
+    }
+    update.try_into().map_err(|_| damaged())
 }

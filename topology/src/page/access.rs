@@ -2,9 +2,9 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use cellgate_model::{Rights, TenantName, key, status::Status, time};
-use cellgate_net::{cluster::Snapshot, secret_in, server::Incoming};
-use cellgate_proto::{Refusal, v1::Key};
+use cellgate_model::{Key, Rights, Snapshot, TenantName, Timestamp, key, status::Status};
+use cellgate_net::{secret_in, server::Incoming};
+use cellgate_proto::Refusal;
 use foldhash::HashSet;
 use http::{
     Request,
@@ -41,9 +41,9 @@ impl Viewer {
         let secret = request.headers().get(AUTHORIZATION).and_then(secret_in).unwrap_or_default();
         let key = key::id_of(&secret).and_then(|id| snapshot.keys.get(id)).filter(|key| {
             key.matches(&secret)
-                && key.revoked_at == 0
-                && !time::has_passed(key.expires_at, time::now())
-                && Rights::from_bits(key.rights).has_any(Rights::ADMIN)
+                && key.revoked_at.is_none()
+                && !Timestamp::now().has_reached(key.expires_at)
+                && key.rights.has_any(Rights::ADMIN)
         });
         // Not 403 for a lesser key: after that a browser would never ask for another.
         let needed = "from another host this page needs a live key with the right admin, as password or Bearer token";
@@ -53,7 +53,7 @@ impl Viewer {
     /// Leaves out whatever could tell of tenants that the viewer does not administer.
     pub fn narrow(&self, mut status: Status) -> Status {
         let Self::Admin(key) = self else { return status };
-        let own: HashSet<&str> = key.tenants.iter().map(String::as_str).collect();
+        let own: HashSet<&str> = key.tenants.iter().map(TenantName::as_str).collect();
         if status.tenants.iter().all(|tenant| own.contains(tenant.name.as_str())) {
             return status;
         }

@@ -2,10 +2,7 @@
 
 use std::{array, collections::VecDeque};
 
-use cellgate_model::{
-    status::TenantStatus,
-    time::{MINUTE, Millis},
-};
+use cellgate_model::{Timestamp, status::TenantStatus};
 use foldhash::HashMap;
 
 pub const MINUTES: usize = 60;
@@ -46,8 +43,9 @@ struct Track {
 pub struct History(HashMap<String, Track>);
 
 impl History {
-    pub fn record(&mut self, tenants: &[TenantStatus], now: Millis) {
-        let (mut earlier, minute) = (std::mem::take(&mut self.0), now / MINUTE);
+    pub fn record(&mut self, tenants: &[TenantStatus], now: Timestamp) {
+        let mut earlier = std::mem::take(&mut self.0);
+        let minute = minute_of(now);
         for tenant in tenants {
             let totals = [tenant.calls, tenant.hits, tenant.misses, tenant.evictions, tenant.refusals];
             // Nobody knows when the calls before the first look were made.
@@ -66,16 +64,20 @@ impl History {
     }
 
     /// The sum over some tenants.
-    pub fn hour<'a>(&self, tenants: impl IntoIterator<Item = &'a TenantStatus>, now: Millis) -> Hour {
+    pub fn hour<'a>(&self, tenants: impl IntoIterator<Item = &'a TenantStatus>, now: Timestamp) -> Hour {
         let mut hour = [Counts::default(); MINUTES];
         let tracks = tenants.into_iter().filter_map(|tenant| self.0.get(&tenant.name));
         for (minute, counts) in tracks.flat_map(|track| &track.minutes) {
-            if let Some(slot) = hour.iter_mut().nth_back((now / MINUTE).saturating_sub(*minute) as usize) {
+            if let Some(slot) = hour.iter_mut().nth_back(minute_of(now).saturating_sub(*minute) as usize) {
                 add(slot, counts);
             }
         }
         Hour(hour)
     }
+}
+
+fn minute_of(moment: Timestamp) -> u64 {
+    moment.secs() / 60
 }
 
 fn add(sums: &mut Counts, counts: &Counts) {
@@ -89,14 +91,15 @@ mod tests {
     #[test]
     fn counts_gains_through_outages_and_restarts_and_forgets_them_after_an_hour() {
         let tenant = |calls| [TenantStatus { name: "spoke-ab".into(), calls, ..TenantStatus::default() }];
+        let at = |minute: u64| Timestamp::from_secs(60 * minute);
         let mut history = History::default();
         // The database is down in minute 1, and the cell restarts in minute 3.
         for (minute, calls) in [(0, 1000), (0, 1005), (0, 1007), (1, 0), (2, 1010), (3, 4), (4, 6)] {
-            history.record(&tenant(calls), minute * MINUTE);
+            history.record(&tenant(calls), at(minute));
         }
-        assert_eq!(history.hour(&tenant(0), 4 * MINUTE).of(Figure::Calls)[55..], [7, 0, 3, 0, 2]);
-        history.record(&tenant(6), 62 * MINUTE);
-        assert_eq!(history.hour(&tenant(0), 62 * MINUTE).total(Figure::Calls), 2);
+        assert_eq!(history.hour(&tenant(0), at(4)).of(Figure::Calls)[55..], [7, 0, 3, 0, 2]);
+        history.record(&tenant(6), at(62));
+        assert_eq!(history.hour(&tenant(0), at(62)).total(Figure::Calls), 2);
         assert_eq!(history.0["spoke-ab"].minutes.len(), 1);
     }
 }

@@ -1,6 +1,9 @@
 //! What an operator should look at, in sentences.
 
-use cellgate_model::status::{Status, bytes_in_words};
+use cellgate_model::{
+    TenantState,
+    status::{Status, bytes_in_words},
+};
 use cellgate_proto::GIB;
 use foldhash::HashMap;
 
@@ -39,7 +42,7 @@ pub fn list(status: &Status) -> Vec<String> {
     }
     let healthy: HashMap<_, _> = status.cells.iter().map(|cell| (cell.id, cell.healthy)).collect();
     for tenant in &status.tenants {
-        if healthy.get(&tenant.cell) != Some(&true) && tenant.state != "disabled" {
+        if healthy.get(&tenant.cell) != Some(&true) && tenant.state != TenantState::Disabled {
             troubles.push(format!("{} has no healthy cell.", tenant.name));
         }
     }

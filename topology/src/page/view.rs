@@ -3,9 +3,8 @@
 use std::cmp::Reverse;
 
 use cellgate_model::{
-    TenantName,
+    TenantName, TenantState, Timestamp,
     status::{CellStatus, Status, TenantStatus, bytes_in_words},
-    time::{self, Millis},
 };
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
@@ -21,7 +20,7 @@ const MAX_CALLERS: usize = 50;
 const MAX_TROUBLES: usize = 20;
 const LOOKUPS: [(Figure, &str); 2] = [(Figure::Hits, "hits"), (Figure::Misses, "misses")];
 
-pub fn render(status: &Status, history: &History, viewer: &Viewer, now: Millis) -> Markup {
+pub fn render(status: &Status, history: &History, viewer: &Viewer, now: Timestamp) -> Markup {
     let troubles = troubles::list(status);
     html! {
         (DOCTYPE)
@@ -39,7 +38,7 @@ pub fn render(status: &Status, history: &History, viewer: &Viewer, now: Millis) 
                     h1 { "cellgate " span.quiet { (status.env) } }
                     p.quiet {
                         @if let Viewer::Admin(key) = viewer { "The tenants of " bdi { (key.account) } " · " }
-                        "version " (cellgate_telemetry::SOFTWARE) " · " (time::rfc3339(now))
+                        "version " (cellgate_telemetry::SOFTWARE) " · " (now)
                     }
                 }
                 (summary(status, &troubles))
@@ -84,7 +83,7 @@ fn last_hour(hour: &Hour) -> Markup {
     }
 }
 
-fn tenants(status: &Status, history: &History, now: Millis) -> Markup {
+fn tenants(status: &Status, history: &History, now: Timestamp) -> Markup {
     let mut shown: Vec<_> = status.tenants.iter().collect();
     if shown.len() > MAX_TENANTS {
         shown.sort_by_cached_key(|tenant| Reverse((tenant.moving, history.hour([*tenant], now).total(Figure::Calls))));
@@ -92,7 +91,7 @@ fn tenants(status: &Status, history: &History, now: Millis) -> Markup {
     }
     let rows = shown.into_iter().map(|tenant| {
         [
-            html! { (tenant.name) @if tenant.state != "active" { " " span.tag { (tenant.state) } } },
+            html! { (tenant.name) @if tenant.state != TenantState::Active { " " span.tag { (tenant.state.name()) } } },
             placement(tenant),
             html! { (percent(tenant.hit_rate())) },
             chart::bars(&history.hour([tenant], now), &LOOKUPS, "Hits and misses"),
@@ -117,7 +116,7 @@ fn placement(tenant: &TenantStatus) -> Markup {
         @if let Some(to) = tenant.moving_to {
             "moving from " (list(&tenant.moving_from)) " to " (to)
             small { "copied " (usage(tenant.copied_bytes, Some(tenant.bytes_to_move()).filter(|bytes| *bytes > 0))) }
-        } @else if tenant.cell == 0 { "none" } @else { (tenant.cell) }
+        } @else if let Some(owner) = tenant.owner() { (owner) } @else { "none" }
         @if let Some(until) = &tenant.importing_until { small { "importing until " (until) } }
         @if let Some(standby) = tenant.standby {
             small { "standby " (standby) @if !tenant.standby_caught_up { ", catching up" } }

@@ -1,40 +1,52 @@
 //! Which cell may reach which other, for each tenant.
 
-use cellgate_model::CellId;
-use cellgate_proto::v1::{Grant, Health, Ownership, Tenant, record::Kind};
+use std::collections::BTreeSet;
 
-use crate::state::Draft;
+use cellgate_model::{Grant, GrantKey, Health, Placement, Record, RecordKey, Tenant, TenantName};
 
-/// Holder and peer: every cell involved may reach the owner, and the owner its sources.
-fn links(placed: &Ownership) -> impl Iterator<Item = (CellId, CellId)> {
-    let to_owner = placed.cells().filter(|cell| *cell != placed.owner).map(|cell| (cell, placed.owner));
-    to_owner.chain(placed.sources.iter().map(|source| (placed.owner, source.cell)))
-}
+use crate::state::{Draft, State};
 
-/// `tenant` still has the ownership from before.
-pub fn update_grants(draft: &mut Draft, tenant: &Tenant, placed: &Ownership) {
-    let all: Vec<_> = links(placed)
-        .map(|link| (link, true))
-        .chain(links(tenant.placed()).filter(|old| !links(placed).any(|new| new == *old)).map(|link| (link, false)))
-        .collect();
-    for ((holder, peer), is_wanted) in all {
-        let cells = &draft.shared.cells;
-        let is_source = placed.sources.iter().any(|source| source.cell == peer);
-        let can_hold = is_wanted && cells.get(&holder).is_some_and(|cell| cell.external.is_none());
-        let wanted =
-            cells.get(&peer).filter(|cell| can_hold && (cell.external.is_none() || is_source)).map(|cell| Grant {
-                holder,
-                tenant: tenant.name.clone(),
-                peer,
-                address: cell.address.clone(),
-                external: cell.external.clone(),
-                token: String::new(),
-                peer_restarting: cell.health() == Health::Restarting,
-            });
-        match (wanted, draft.shared.grants.get(&(tenant.name.clone(), holder, peer))) {
-            (Some(wanted), held) if held.is_none_or(|held| **held != wanted) => draft.put(Kind::Grant(wanted)),
-            (None, Some(held)) => draft.remove(Kind::Grant(Grant::clone(held))),
-            _ => {}
+/// Makes a tenant's grants fit its `next` placement. `tenant` still has the one from before.
+pub fn update(draft: &mut Draft, tenant: &Tenant, next: &Placement) {
+    let before = links(&tenant.name, &tenant.placement);
+    let after = links(&tenant.name, next);
+    for link in before.union(&after) {
+        let wanted = after.get(link).and_then(|link| grant_for(draft, link, next));
+        let held = draft.snapshot.grants.get(link).map(|grant| &**grant);
+        if wanted.as_ref() == held {
+            continue;
+        }
+        match wanted {
+            Some(grant) => draft.put(Record::Grant(grant)),
+            None => draft.remove(RecordKey::Grant(link.clone())),
         }
     }
+}
+
+/// Every cell that is involved may reach the owner, and the owner may reach its sources.
+fn links(tenant: &TenantName, placement: &Placement) -> BTreeSet<GrantKey> {
+    let Some(owner) = placement.owner else { return BTreeSet::new() };
+    let link = |holder, peer| GrantKey { tenant: tenant.clone(), holder, peer };
+    let to_owner = placement.cells().filter(|cell| *cell != owner).map(|cell| link(cell, owner));
+    let to_sources = placement.sources.iter().map(|source| link(owner, source.cell));
+    to_owner.chain(to_sources).collect()
+}
+
+/// An external cell holds no grant, and its credentials go only to a cell that imports from it.
+fn grant_for(state: &State, link: &GrantKey, placement: &Placement) -> Option<Grant> {
+    let holder = state.cell(link.holder)?;
+    let peer = state.cell(link.peer)?;
+    let is_source = placement.source(peer.id).is_some();
+    if holder.external.is_some() || (peer.external.is_some() && !is_source) {
+        return None;
+    }
+    Some(Grant {
+        holder: holder.id,
+        tenant: link.tenant.clone(),
+        peer: peer.id,
+        address: peer.address.clone(),
+        external: peer.external.clone(),
+        token: None,
+        peer_restarting: peer.health == Health::Restarting,
+    })
 }

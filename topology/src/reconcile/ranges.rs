@@ -1,99 +1,76 @@
 //! Which cell may hand out which ids.
 
-use cellgate_config::Config;
-use cellgate_model::sequence::{self, MAX_ID};
-use cellgate_proto::v1::{Cell, CellMemo, Ledger, Phase, Range, SpentRange, record::Kind};
+use cellgate_model::{
+    Cell, CellMemo, Ledger, Record, SpentRange,
+    sequence::{self, MAX_ID, Range},
+};
 
-use super::Faults;
-use crate::{heartbeats::Heartbeats, state::Draft};
+use crate::{
+    heartbeats::Heartbeats,
+    reports::Phase,
+    state::{Draft, State},
+};
 
+/// How many ids a cell is allotted at a time.
 const ALLOTMENT: u64 = 1_000_000_000_000;
-/// Of a cell's latest range.
-const ALLOT_MORE_AT: f64 = 0.9;
 
-/// Keeps each cell's mark, so that it outlasts the cell's disk.
+/// Keeps each cell's used ids, so that they outlast the cell's disk.
 pub fn record_used_ids(draft: &mut Draft, heartbeats: &Heartbeats) {
-    for (id, heartbeat) in &heartbeats.cells {
-        let (report, has_left) = (&heartbeat.report, heartbeat.report.phase() == Phase::Left);
-        // A process that has only registered has not said yet what it uses.
-        let Some(memo) =
-            draft.memos.get(id).filter(|memo| memo.process == report.process && !report.software.is_empty())
-        else {
-            continue;
-        };
-        if (&memo.used_ids, memo.left_cleanly) != (&report.used_ids, has_left) {
-            draft.put(Kind::CellMemo(CellMemo {
-                used_ids: report.used_ids.clone(),
-                left_cleanly: has_left,
-                ..memo.clone()
-            }));
+    for report in heartbeats.cells.values().map(|heartbeat| &heartbeat.report) {
+        let Some(details) = &report.details else { continue };
+        let Some(memo) = draft.memos.get(&report.cell).filter(|memo| memo.process == report.process) else { continue };
+        let left_cleanly = report.phase == Phase::Left;
+        if memo.used_ids != details.used_ids || memo.left_cleanly != left_cleanly {
+            let memo = CellMemo { used_ids: details.used_ids.clone(), left_cleanly, ..memo.clone() };
+            draft.put(Record::CellMemo(memo));
         }
     }
 }
 
 /// Notes as spent what a cell may have used of the ranges that it gives up.
 pub fn retire(draft: &mut Draft, cell: &Cell, kept: &[Range]) {
-    let given_up = sequence::subtract(&cell.ranges, kept);
-    let spent = match draft.memos.get(&cell.id) {
-        None => Vec::new(),
-        Some(memo) if memo.left_cleanly => {
-            sequence::subtract(&given_up, &sequence::subtract(&given_up, &memo.used_ids))
-        }
-        Some(_) => given_up,
-    };
+    // A cell that has never registered has used nothing.
+    let Some(memo) = draft.memos.get(&cell.id) else { return };
+    let mut spent = sequence::subtract(&cell.ranges, kept);
+    if memo.left_cleanly {
+        let unused = sequence::subtract(&spent, &memo.used_ids);
+        spent = sequence::subtract(&spent, &unused);
+    }
     if !spent.is_empty() {
         let mut ledger = Ledger::clone(&draft.ledger);
-        ledger.spent.extend(spent.into_iter().map(|range| SpentRange { cell: cell.id, range: Some(range) }));
-        draft.put(Kind::Ledger(ledger));
+        ledger.spent.extend(spent.into_iter().map(|range| SpentRange { cell: cell.id, range }));
+        draft.put(Record::Ledger(ledger));
     }
 }
 
-/// Configured ranges must keep clear of what topology has allotted, and of what other cells have spent.
-pub fn check(draft: &Draft, config: &Config) -> Result<(), Faults> {
-    let allotted = draft
-        .shared
-        .cells
-        .values()
-        .filter(|cell| cell.ranges_allotted)
-        .flat_map(|cell| cell.ranges.iter().map(|range| (cell.id, *range, "holds")));
-    let spent = draft.ledger.spent.iter().filter_map(|spent| Some((spent.cell, spent.range?, "may have used")));
-    let taken: Vec<_> = allotted.chain(spent).collect();
-    let mut faults = Faults::new();
-    for cell in config.cells.values() {
-        for range in &cell.ranges {
-            for (other, ids, verb) in
-                taken.iter().filter(|(other, ids, _)| *other != cell.id && range.overlap(ids).is_some())
-            {
-                let message = format!(
-                    "the range {range} of cell {} overlaps {ids}, which cell {other} {verb}: begin above {}",
-                    cell.id, ids.maxval
-                );
-                faults.push((config.cell_positions.get(&cell.id).copied(), message));
-            }
-        }
-    }
-    if faults.is_empty() { Ok(()) } else { Err(faults) }
-}
-
+/// Gives the lowest free ids to each cell that has no configured ranges and is running out.
 pub fn allot(draft: &mut Draft) {
-    let is_running_out = |cell: &Cell| {
-        let used = draft.memos.get(&cell.id).map_or(&[][..], |memo| &memo.used_ids);
-        let left: u64 = sequence::subtract(&cell.ranges, used).iter().map(Range::ids).sum();
-        cell.ranges.last().is_none_or(|latest| left as f64 <= (1.0 - ALLOT_MORE_AT) * latest.ids() as f64 + 0.5)
-    };
-    let mut needy: Vec<_> =
-        draft.shared.cells.values().filter(|cell| cell.ranges_allotted && is_running_out(cell)).cloned().collect();
+    let cells = draft.snapshot.cells.values();
+    let mut needy: Vec<_> = cells.filter(|cell| cell.ranges_allotted && is_running_out(draft, cell)).cloned().collect();
     if needy.is_empty() {
         return;
     }
     needy.sort_by_key(|cell| cell.id);
-    let held = draft.shared.cells.values().flat_map(|cell| cell.ranges.iter().copied());
-    let taken: Vec<_> = held.chain(draft.ledger.spent.iter().filter_map(|spent| spent.range)).collect();
-    let mut free = sequence::subtract(&[Range { minval: 1, maxval: MAX_ID }], &taken);
+    let mut free = free_ranges(draft);
     for cell in needy {
         let Some(gap) = free.iter_mut().find(|gap| gap.ids() > ALLOTMENT) else { return };
-        let range = Range { minval: gap.minval, maxval: gap.minval + ALLOTMENT - 1 };
+        let mut cell = Cell::clone(&cell);
+        cell.ranges.push(Range { minval: gap.minval, maxval: gap.minval + ALLOTMENT - 1 });
         gap.minval += ALLOTMENT;
-        draft.put(Kind::Cell(Cell { ranges: [&cell.ranges[..], &[range]].concat(), ..Cell::clone(&cell) }));
+        draft.put(Record::Cell(cell));
     }
+}
+
+/// Whether no more than a tenth of a cell's latest range is left.
+fn is_running_out(state: &State, cell: &Cell) -> bool {
+    let Some(latest) = cell.ranges.last() else { return true };
+    let left: u64 = sequence::subtract(&cell.ranges, state.used_ids(cell.id)).iter().map(Range::ids).sum();
+    left <= (latest.ids() + 5) / 10
+}
+
+fn free_ranges(state: &State) -> Vec<Range> {
+    let held = state.snapshot.cells.values().flat_map(|cell| cell.ranges.iter().copied());
+    let spent = state.ledger.spent.iter().map(|spent| spent.range);
+    let taken: Vec<_> = held.chain(spent).collect();
+    sequence::subtract(&[Range { minval: 1, maxval: MAX_ID }], &taken)
 }

@@ -1,64 +1,82 @@
 //! Chooses a cell for a tenant that names none.
 
-use cellgate_model::CellId;
-use cellgate_proto::{
-    GIB,
-    v1::{Cell, Health, Tenant},
-};
+use std::{cmp::Reverse, sync::Arc};
+
+use cellgate_model::{Cell, CellId, Health, PlacementSpec, Tenant};
+use cellgate_proto::GIB;
 use foldhash::HashMap;
 
 use crate::{heartbeats::Heartbeats, state::State};
 
 /// What a tenant without a budget is expected to take.
-const USUAL_TENANT: u64 = 10 * GIB;
+const USUAL_TENANT_BYTES: u64 = 10 * GIB;
 /// What a cell is taken to hold until it has said.
-const USUAL_CELL: u64 = 100 * GIB;
+const USUAL_CELL_BYTES: u64 = 100 * GIB;
 
+/// Whether topology may give a cell a part in a tenant.
 pub fn can_host(cell: &Cell) -> bool {
     cell.external.is_none() && !cell.orphaned
 }
 
 fn demand(tenant: &Tenant) -> i128 {
-    if tenant.budget_bytes == 0 { USUAL_TENANT } else { tenant.budget_bytes }.into()
+    tenant.budget_bytes.unwrap_or(USUAL_TENANT_BYTES).into()
 }
 
-/// Each cell that can host, with its free capacity: less what is stored or what its tenants may grow to, whichever is more.
-pub struct Scheduler(Vec<(std::sync::Arc<Cell>, i128)>);
+struct Candidate {
+    cell: Arc<Cell>,
+    /// Its capacity, less what it stores or what its tenants may grow to, whichever is more.
+    free_bytes: i128,
+}
+
+/// How well a cell suits a tenant. An earlier field outweighs all later ones.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    is_not_down: bool,
+    is_not_the_standby: bool,
+    is_in_the_region: bool,
+    has_started: bool,
+    free_bytes: i128,
+    lower_id: Reverse<CellId>,
+}
+
+impl Candidate {
+    fn rank(&self, spec: &PlacementSpec) -> Rank {
+        Rank {
+            is_not_down: !self.cell.is_down(),
+            is_not_the_standby: spec.standby != Some(self.cell.id),
+            is_in_the_region: spec.region.is_none() || spec.region == self.cell.region,
+            has_started: self.cell.health != Health::Unknown,
+            free_bytes: self.free_bytes,
+            lower_id: Reverse(self.cell.id),
+        }
+    }
+}
+
+/// Places tenants one after another, and counts each against the cell that gets it.
+pub struct Scheduler(Vec<Candidate>);
 
 impl Scheduler {
     pub fn new(state: &State, heartbeats: &Heartbeats) -> Self {
-        let mut promised: HashMap<CellId, i128> = HashMap::default();
-        for tenant in state.shared.tenants.values().filter(|tenant| tenant.removed_at == 0) {
-            let wished = tenant.wish.as_ref().map_or(0, |wish| wish.cell);
-            *promised.entry(if wished == 0 { tenant.placed().home } else { wished }).or_default() += demand(tenant);
+        let mut reserved: HashMap<CellId, i128> = HashMap::default();
+        for tenant in state.snapshot.tenants.values().filter(|tenant| tenant.removed_at.is_none()) {
+            if let Some(cell) = tenant.spec.cell.or(tenant.placement.home) {
+                *reserved.entry(cell).or_default() += demand(tenant);
+            }
         }
-        let free = |cell: &Cell| {
-            let report = heartbeats.cells.get(&cell.id).map(|heartbeat| &heartbeat.report);
-            let capacity = [cell.capacity_bytes, report.map_or(0, |report| report.capacity_bytes)]
-                .into_iter()
-                .find(|bytes| *bytes > 0);
-            let stored = i128::from(report.map_or(0, |report| report.stored_bytes));
-            i128::from(capacity.unwrap_or(USUAL_CELL)) - stored.max(promised.get(&cell.id).copied().unwrap_or(0))
+        let candidate = |cell: &Arc<Cell>| {
+            let details = heartbeats.details_of(cell.id);
+            let reported_capacity = details.and_then(|details| details.capacity_bytes);
+            let capacity = cell.capacity_bytes.or(reported_capacity).unwrap_or(USUAL_CELL_BYTES);
+            let stored = i128::from(details.map_or(0, |details| details.stored_bytes));
+            let taken = stored.max(reserved.get(&cell.id).copied().unwrap_or(0));
+            Candidate { cell: cell.clone(), free_bytes: i128::from(capacity) - taken }
         };
-        let mut cells: Vec<_> =
-            state.shared.cells.values().filter(|cell| can_host(cell)).map(|cell| (cell.clone(), free(cell))).collect();
-        // Among equals the last one wins, and that should be the lowest id.
-        cells.sort_by_key(|(cell, _)| std::cmp::Reverse(cell.id));
-        Self(cells)
+        Self(state.snapshot.cells.values().filter(|cell| can_host(cell)).map(candidate).collect())
     }
 
     pub fn place(&mut self, tenant: &Tenant) -> Option<CellId> {
-        let (region, standby) = tenant.wish.as_ref().map_or(("", 0), |wish| (&wish.region, wish.standby));
-        let (cell, free) = self.0.iter_mut().max_by_key(|(cell, free)| {
-            (
-                !cell.is_down(),
-                cell.id != standby,
-                region.is_empty() || cell.region == region,
-                cell.health() != Health::Unknown,
-                *free,
-            )
-        })?;
-        *free -= demand(tenant);
-        Some(cell.id)
+        let best = self.0.iter_mut().max_by_key(|candidate| candidate.rank(&tenant.spec))?;
+        best.free_bytes -= demand(tenant);
+        Some(best.cell.id)
     }
 }

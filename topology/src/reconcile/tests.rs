@@ -1,7 +1,18 @@
-use cellgate_proto::v1::{CellMemo, CellReport, Phase, Range};
+use std::time::Instant;
+
+use cellgate_model::{CellId, CellMemo, Record, sequence::Range};
 
 use super::*;
-use crate::{state::State, tracker::HeartbeatTracker};
+use crate::{
+    reports::{CellDetails, CellReport, Phase},
+    state::State,
+};
+
+const NOW: Timestamp = Timestamp::from_secs(1);
+
+fn id(number: u32) -> CellId {
+    CellId::new(number).unwrap()
+}
 
 fn cell(id: u32, keys: &str) -> String {
     format!("[[cells]]\nid = {id}\naddress = \"cell-{id}\"\n{keys}\n")
@@ -13,27 +24,29 @@ fn tenant(slug: &str, keys: &str) -> String {
 
 fn apply(state: &State, parts: &[String]) -> Result<State, String> {
     let (config, mut draft) = (Config::parse("c".as_ref(), parts.concat().as_bytes()).unwrap(), Draft::of(state));
-    apply_config(&mut draft, &config, "hash", &Heartbeats::default(), 1).map_err(|faults| faults[0].1.clone())?;
+    apply_config(&mut draft, &config, &Heartbeats::default(), NOW).map_err(|faults| faults[0].1.clone())?;
     Ok(draft.finish().0)
 }
 
 fn home(state: &State, slug: &str) -> u32 {
-    state.shared.tenants[format!("spoke-{slug}").as_str()].placed().home
+    state.snapshot.tenants[format!("spoke-{slug}").as_str()].placement.home.unwrap().get()
 }
 
 /// The state after cell 1 has reported that it used ids up to `mark`.
 fn after_report(state: &State, mark: u64, phase: Phase) -> State {
-    let (tracker, mut draft) = (HeartbeatTracker::default(), Draft::of(state));
-    draft.put(Kind::CellMemo(CellMemo { id: 1, ..CellMemo::default() }));
-    let used_ids = vec![Range { minval: 1, maxval: mark }];
-    tracker.record_cell(CellReport {
-        cell: 1,
-        software: "1".into(),
-        used_ids,
-        phase: phase.into(),
-        ..CellReport::default()
-    });
-    reconcile(&mut draft, &tracker.latest(), 1);
+    let mut draft = Draft::of(state);
+    draft.put(Record::CellMemo(CellMemo {
+        id: id(1),
+        process: "process".into(),
+        data_folder: "folder".into(),
+        used_ids: Vec::new(),
+        left_cleanly: false,
+        started_at: NOW,
+    }));
+    let details = Some(CellDetails { used_ids: vec![Range { minval: 1, maxval: mark }], ..CellDetails::default() });
+    let mut heartbeats = Heartbeats::default();
+    heartbeats.record_cell(CellReport { cell: id(1), process: "process".into(), phase, details }, Instant::now());
+    reconcile(&mut draft, &heartbeats, NOW);
     draft.finish().0
 }
 
@@ -62,10 +75,10 @@ fn allots_around_configured_ranges_and_again_at_nine_tenths() {
     let state =
         apply(&State::default(), &[cell(1, ""), cell(2, &format!("minval = {}\nmaxval = {}", T + 5, 2 * T))]).unwrap();
     let first = Range { minval: 1, maxval: T };
-    assert_eq!(after_report(&state, T / 10 * 9 - 1, Phase::Serving).shared.cells[&1].ranges, [first]);
+    assert_eq!(after_report(&state, T / 10 * 9 - 1, Phase::Serving).snapshot.cells[&id(1)].ranges, [first]);
     let grown = after_report(&state, T / 10 * 9, Phase::Serving);
-    assert_eq!(grown.shared.cells[&1].ranges, [first, Range { minval: 2 * T + 1, maxval: 3 * T }]);
-    assert_eq!(after_report(&grown, T / 10 * 9 + 7, Phase::Serving).shared.cells[&1].ranges.len(), 2);
+    assert_eq!(grown.snapshot.cells[&id(1)].ranges, [first, Range { minval: 2 * T + 1, maxval: 3 * T }]);
+    assert_eq!(after_report(&grown, T / 10 * 9 + 7, Phase::Serving).snapshot.cells[&id(1)].ranges.len(), 2);
 }
 
 #[test]
@@ -76,15 +89,18 @@ fn a_removed_cells_range_is_reused_only_above_a_clean_mark() {
     assert!(apply(&clean, &successor(500)).err().unwrap().ends_with("begin above 500"));
     assert!(apply(&clean, &successor(501)).is_ok());
     assert!(apply(&crashed, &successor(501)).err().unwrap().ends_with("begin above 1000000000000"));
-    assert_eq!(apply(&clean, &[cell(2, "")]).unwrap().shared.cells[&2].ranges[0].minval, 501);
+    assert_eq!(apply(&clean, &[cell(2, "")]).unwrap().snapshot.cells[&id(2)].ranges[0].minval, 501);
 }
 
 #[test]
 fn a_removed_tenant_keeps_its_place_and_yields_its_aliases() {
     let state = apply(&State::default(), &[cell(1, ""), tenant("aa", "aliases = [\"main\", \"old\"]")]).unwrap();
     let state = apply(&state, &[cell(1, ""), tenant("bb", "aliases = [\"main\"]")]).unwrap();
-    assert_eq!(["main", "old"].map(|alias| state.shared.resolve(alias).unwrap().to_string()), ["spoke-bb", "spoke-aa"]);
-    assert_eq!((state.shared.tenants["spoke-aa"].removed_at, home(&state, "aa")), (1, 1));
+    assert_eq!(
+        ["main", "old"].map(|alias| state.snapshot.resolve(alias).unwrap().to_string()),
+        ["spoke-bb", "spoke-aa"]
+    );
+    assert_eq!((state.snapshot.tenants["spoke-aa"].removed_at, home(&state, "aa")), (Some(NOW), 1));
 }
 
 #[test]

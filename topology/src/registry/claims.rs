@@ -3,17 +3,17 @@
 //! Topology's own claims are read from the records themselves. They are unique because a record changes only under the
 //! database's version, and they follow their tenant because they are never stored apart from it.
 
-use cellgate_model::Role;
+use cellgate_model::{CellId, Role, Tenant, wire::cell_field};
 use cellgate_proto::v1::{
-    Claim, CreateClaimRequest, DestroyClaimRequest, Empty, GetClaimRequest, GetOwnerRequest, Owner, Pair, Tenant,
+    Claim, CreateClaimRequest, DestroyClaimRequest, Empty, GetClaimRequest, GetOwnerRequest, Owner, Pair,
     claim_service_server::ClaimService,
 };
 use tonic::{Request, Response, Status};
 
 use super::Registry;
 use crate::{
-    caller::{Answer, Caller, no_such_cell},
-    state::{State, logins_of},
+    caller::{Answer, Caller},
+    state::{State, login, no_such_cell},
 };
 
 const TENANT: &str = "tenant";
@@ -53,21 +53,22 @@ fn pair(bucket: &str, value: &str) -> Pair {
 }
 
 fn claim_of(tenant: &Tenant, pairs: Vec<Pair>) -> Claim {
-    Claim { owner: Some(Owner { bucket: TENANT.into(), id: tenant.name.clone() }), cell: tenant.placed().owner, pairs }
+    Claim {
+        owner: Some(Owner { bucket: TENANT.into(), id: tenant.name.to_string() }),
+        cell: cell_field(tenant.placement.owner),
+        pairs,
+    }
 }
 
 fn all_pairs(state: &State, tenant: &Tenant) -> Vec<Pair> {
-    let mut pairs: Vec<_> = tenant.aliases.iter().chain([&tenant.name]).map(|name| pair(ROUTE, name)).collect();
-    for key in state.shared.keys.values() {
+    let mut pairs = vec![pair(ROUTE, tenant.name.as_str())];
+    pairs.extend(tenant.aliases.iter().map(|alias| pair(ROUTE, alias.as_str())));
+    for key in state.snapshot.keys.values().filter(|key| key.tenants.contains(&tenant.name)) {
+        pairs.push(pair(LOGIN, &login(&key.account, &tenant.name)));
         // A key for several tenants belongs to the first.
-        pairs.extend((key.tenants.first() == Some(&tenant.name)).then(|| pair(KEY, &key.id)));
-        pairs.extend(
-            key.tenants
-                .iter()
-                .zip(logins_of(key))
-                .filter(|(name, _)| **name == tenant.name)
-                .map(|(_, login)| pair(LOGIN, &login)),
-        );
+        if key.tenants.first() == Some(&tenant.name) {
+            pairs.push(pair(KEY, &key.id));
+        }
     }
     pairs.sort_by(|a, b| (&a.bucket, &a.value).cmp(&(&b.bucket, &b.value)));
     pairs.dedup();
@@ -81,8 +82,9 @@ fn found(claim: Option<Claim>) -> Answer<Claim> {
 #[tonic::async_trait]
 impl ClaimService for Registry {
     async fn create_claim(&self, request: Request<CreateClaimRequest>) -> Answer<Claim> {
-        let cell = Caller::of(&request)?.acting_for(request.get_ref().cell)?;
-        let (owner, pairs) = (checked(&request.get_ref().owner)?, &request.get_ref().pairs);
+        let cell = Caller::of(&request)?.acting_for(CellId::new(request.get_ref().cell))?;
+        let owner = checked(&request.get_ref().owner)?;
+        let pairs = &request.get_ref().pairs;
         check_writable(&owner.bucket)?;
         if !(1..=PAIRS_PER_CALL).contains(&pairs.len()) {
             return Err(Status::invalid_argument(format!("a call claims 1 to {PAIRS_PER_CALL} pairs")));
@@ -90,48 +92,43 @@ impl ClaimService for Registry {
         pairs
             .iter()
             .try_for_each(|pair| check(&pair.bucket, &pair.value).and_then(|()| check_writable(&pair.bucket)))?;
-        if !self.authority.state().shared.cells.contains_key(&cell) {
-            return Err(no_such_cell(cell));
+        if !self.authority.state().snapshot.cells.contains_key(&cell) {
+            return Err(no_such_cell(cell).into());
         }
         self.authority.database.create_claim(owner, cell, pairs).await?;
-        Ok(Response::new(Claim { owner: Some(owner.clone()), cell, pairs: pairs.clone() }))
+        Ok(Response::new(Claim { owner: Some(owner.clone()), cell: cell.get(), pairs: pairs.clone() }))
     }
 
     async fn get_claim(&self, request: Request<GetClaimRequest>) -> Answer<Claim> {
-        let (caller, owner, state) =
-            (Caller::of(&request)?, checked(&request.get_ref().owner)?, self.authority.state());
+        let caller = Caller::of(&request)?;
+        let owner = checked(&request.get_ref().owner)?;
         if owner.bucket != TENANT {
             return found(self.authority.database.claim_of_owner(owner).await?);
         }
-        found(
-            state
-                .shared
-                .tenants
-                .get(owner.id.as_str())
-                .filter(|tenant| caller.may_see(tenant))
-                .map(|tenant| claim_of(tenant, all_pairs(&state, tenant))),
-        )
+        let state = self.authority.state();
+        let tenant = state.snapshot.tenants.get(owner.id.as_str()).filter(|tenant| caller.may_see(tenant));
+        found(tenant.map(|tenant| claim_of(tenant, all_pairs(&state, tenant))))
     }
 
     async fn get_owner(&self, request: Request<GetOwnerRequest>) -> Answer<Claim> {
-        let (caller, state) = (Caller::of(&request)?, self.authority.state());
+        let caller = Caller::of(&request)?;
         let pair = request.into_inner().pair.ok_or_else(|| Status::invalid_argument("the pair is missing"))?;
         check(&pair.bucket, &pair.value)?;
-        let (shared, value) = (&state.shared, pair.value.as_str());
+        let state = self.authority.state();
+        let snapshot = &state.snapshot;
         let tenant = match pair.bucket.as_str() {
-            ROUTE => shared.tenant(value),
-            LOGIN => {
-                value.rsplit_once('@').filter(|_| state.has_login(value)).and_then(|(_, name)| shared.tenants.get(name))
-            }
-            KEY => shared.keys.get(value).and_then(|key| shared.tenants.get(key.tenants.first()?.as_str())),
+            ROUTE => snapshot.tenant(&pair.value),
+            LOGIN => state.tenant_of_login(&pair.value),
+            KEY => snapshot.keys.get(&pair.value).and_then(|key| snapshot.tenants.get(key.tenants.first()?)),
             _ => return found(self.authority.database.claim_of_pair(&pair).await?),
         };
         found(tenant.filter(|tenant| caller.may_see(tenant)).map(|tenant| claim_of(tenant, vec![pair.clone()])))
     }
 
     async fn destroy_claim(&self, request: Request<DestroyClaimRequest>) -> Answer<Empty> {
-        let (caller, owner) = (Caller::of(&request)?, checked(&request.get_ref().owner)?);
-        let only_of = if caller.role == Role::Admin { None } else { Some(caller.acting_for(0)?) };
+        let caller = Caller::of(&request)?;
+        let owner = checked(&request.get_ref().owner)?;
+        let only_of = if caller.role == Role::Admin { None } else { Some(caller.acting_for(None)?) };
         check_writable(&owner.bucket)?;
         self.authority.database.destroy_claim(owner, only_of).await?;
         Ok(Response::new(Empty {}))

@@ -1,6 +1,6 @@
 //! ClassifyService, and its twin over REST. Both answer from memory.
 
-use cellgate_model::Role;
+use cellgate_model::{Cell, Role};
 use cellgate_net::{Body, reply};
 use cellgate_proto::{
     Refusal,
@@ -18,26 +18,25 @@ use crate::{
 };
 
 fn classify(state: &State, caller: &Caller, kind: ClassifyType, value: &str) -> Result<ClassifyResponse, Refusal> {
-    let (shared, unknown) =
-        (&state.shared, || Refusal::not_found(format!("no cell owns \"{:.200}\"", value.escape_debug().to_string())));
+    let unknown = || Refusal::not_found(format!("no cell owns \"{:.200}\"", value.escape_debug().to_string()));
     let tenant = match kind {
         ClassifyType::Unspecified => return Err(Refusal::invalid("type must be route, login or session_prefix")),
-        ClassifyType::Route => shared.tenants.get(&shared.resolve(value)?),
-        ClassifyType::Login => {
-            let (_, tenant) = value.rsplit_once('@').ok_or_else(|| Refusal::invalid("a login is account@tenant"))?;
-            shared.tenants.get(tenant).filter(|_| state.has_login(value))
-        }
+        ClassifyType::Route => state.snapshot.tenants.get(&state.snapshot.resolve(value)?),
+        ClassifyType::Login if !value.contains('@') => return Err(Refusal::invalid("a login is account@tenant")),
+        ClassifyType::Login => state.tenant_of_login(value),
         ClassifyType::SessionPrefix => {
-            let cell = shared
-                .cell_of_id(value)
-                .filter(|cell| !matches!(caller.role, Role::Cell(own) if own != cell.id))
-                .ok_or_else(unknown)?;
-            return Ok(ClassifyResponse { cell: cell.id, address: cell.address_text(), tenant: String::new() });
+            let cell = state.snapshot.cell_of_id(value).ok_or_else(unknown)?;
+            let is_anothers = matches!(caller.role, Role::Cell(own) if own != cell.id);
+            return if is_anothers { Err(unknown()) } else { Ok(on_cell(cell)) };
         }
     };
     let tenant = tenant.filter(|tenant| caller.may_see(tenant)).ok_or_else(unknown)?;
-    let cell = shared.cells.get(&tenant.placed().owner).ok_or_else(unknown)?;
-    Ok(ClassifyResponse { cell: cell.id, address: cell.address_text(), tenant: tenant.name.clone() })
+    let owner = tenant.placement.owner.and_then(|owner| state.cell(owner)).ok_or_else(unknown)?;
+    Ok(ClassifyResponse { tenant: tenant.name.to_string(), ..on_cell(owner) })
+}
+
+fn on_cell(cell: &Cell) -> ClassifyResponse {
+    ClassifyResponse { cell: cell.id.get(), address: cell.address.to_string(), ..ClassifyResponse::default() }
 }
 
 #[tonic::async_trait]

@@ -1,13 +1,16 @@
 //! SequenceService.
 
-use cellgate_model::sequence;
+use cellgate_model::{CellId, wire::messages};
 use cellgate_proto::v1::{
     GetCellSequenceInfoRequest, GetCellSequenceInfoResponse, sequence_service_server::SequenceService,
 };
 use tonic::{Request, Response};
 
 use super::Registry;
-use crate::caller::{Answer, Caller, no_such_cell};
+use crate::{
+    caller::{Answer, Caller},
+    state::no_such_cell,
+};
 
 #[tonic::async_trait]
 impl SequenceService for Registry {
@@ -15,14 +18,14 @@ impl SequenceService for Registry {
         &self,
         request: Request<GetCellSequenceInfoRequest>,
     ) -> Answer<GetCellSequenceInfoResponse> {
-        let (id, state) = (Caller::of(&request)?.acting_for(request.get_ref().cell)?, self.authority.state());
-        let cell = state.shared.cells.get(&id).ok_or_else(|| no_such_cell(id))?;
-        let saturation = sequence::saturation(&cell.ranges, state.memos.get(&id).map_or(&[], |memo| &memo.used_ids));
+        let id = Caller::of(&request)?.acting_for(CellId::new(request.get_ref().cell))?;
+        let state = self.authority.state();
+        let cell = state.cell(id).ok_or_else(|| no_such_cell(id))?;
         Ok(Response::new(GetCellSequenceInfoResponse {
-            cell: id,
-            address: cell.address_text(),
-            ranges: cell.ranges.clone(),
-            saturation,
+            cell: id.get(),
+            address: cell.address.to_string(),
+            ranges: messages(&cell.ranges),
+            saturation: state.saturation(cell),
         }))
     }
 }

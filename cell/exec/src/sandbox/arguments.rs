@@ -1,6 +1,6 @@
 //! What an action sees, as bubblewrap's command line.
 
-use cellgate_proto::v1::Sandbox;
+use cellgate_model::Sandbox;
 
 use super::supervisor::{SCRATCH, USER};
 use crate::Task;

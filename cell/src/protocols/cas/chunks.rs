@@ -4,7 +4,8 @@
 //! split makes lost chunks again.
 
 use bytes::{Bytes, BytesMut};
-use cellgate_model::{Rights, capabilities::AVERAGE_CHUNK_BYTES, time};
+use cellgate_cache::{Cache, Writer};
+use cellgate_model::{Rights, Timestamp, capabilities::AVERAGE_CHUNK_BYTES};
 use cellgate_proto::{
     Digest, DigestFunction, Refusal,
     reapi::{SpliceBlobRequest, SpliceBlobResponse, SplitBlobRequest, SplitBlobResponse, chunking_function},
@@ -14,10 +15,7 @@ use fastcdc::v2020::{FastCDC, Normalization};
 use prost::Message;
 
 use super::check_count;
-use crate::{
-    cache::Cache,
-    call::{Call, Reply},
-};
+use crate::call::{Call, Reply};
 
 const MAX_CHUNK_BYTES: usize = AVERAGE_CHUNK_BYTES * 4;
 
@@ -38,9 +36,8 @@ fn parse_chunks(function: DigestFunction, chunks: &[cellgate_proto::reapi::Diges
 }
 
 /// A layout is stored as the answer to SplitBlob.
-async fn save_layout(cache: &Cache, blob: &Digest, layout: &SplitBlobResponse) -> Result<(), Refusal> {
-    let staged = cache.stage(DigestFunction::Sha256, layout.encode_to_vec().into()).await?;
-    cache.put_value(layout_key(blob), staged, Origin::default()).await
+async fn save_layout(writer: &Writer, blob: &Digest, layout: &SplitBlobResponse) -> Result<(), Refusal> {
+    writer.put_value(layout_key(blob), layout.encode_to_vec().into(), Origin::default()).await
 }
 
 async fn known_layout(cache: &Cache, blob: &Digest) -> Result<Option<SplitBlobResponse>, Refusal> {
@@ -52,34 +49,34 @@ async fn known_layout(cache: &Cache, blob: &Digest) -> Result<Option<SplitBlobRe
 }
 
 pub async fn split(call: &mut Call, request: SplitBlobRequest) -> Result<Reply, Refusal> {
-    let cache = call.cache(&request.instance_name)?;
+    let writer = call.writer(&request.instance_name)?;
     let blob = Digest::from_reapi(DigestFunction::from_wire(request.digest_function)?, request.blob_digest.as_ref())?;
     call.digests.push(blob.hash);
-    if !cache.has_all(&[blob], Touch::Lease).await? {
+    if !writer.has_all(&[blob], Touch::Lease).await? {
         return Err(Refusal::absent(&blob));
     }
-    if let Some(layout) = known_layout(&cache, &blob).await? {
+    if let Some(layout) = known_layout(&writer, &blob).await? {
         return Ok(Reply::message(&layout));
     }
     // Chunks take room in the budget, so a caller that may not write makes none.
-    let session = &call.session;
-    if !session.record.narrow(session.token.rights(), time::now()).has_any(Rights::WRITE_BLOBS) {
+    let session = call.session();
+    if !session.record.narrow(session.token.rights(), Timestamp::now()).has_any(Rights::WRITE_BLOBS) {
         return Err(Refusal::not_found(
             "the blob has no chunks, and only a caller that may write makes them: read it whole",
         ));
     }
-    let _open_write = session.state.open_write();
     let layout = SplitBlobResponse {
-        chunk_digests: store_chunks(&cache, &blob).await?.iter().map(Digest::to_reapi).collect(),
+        chunk_digests: store_chunks(&writer, &blob).await?.iter().map(Digest::to_reapi).collect(),
         chunking_function: chunking_function::Value::FastCdc2020.into(),
     };
-    save_layout(&cache, &blob, &layout).await?;
+    save_layout(&writer, &blob, &layout).await?;
     Ok(Reply::message(&layout))
 }
 
-async fn store_chunks(cache: &Cache, blob: &Digest) -> Result<Vec<Digest>, Refusal> {
-    let mut reader = cache.open_blob(blob, 0..blob.size, Encoding::Plain).await?;
-    let (mut window, mut chunks) = (BytesMut::new(), Vec::new());
+async fn store_chunks(writer: &Writer, blob: &Digest) -> Result<Vec<Digest>, Refusal> {
+    let mut reader = writer.open_blob(blob, 0..blob.size, Encoding::Plain).await?;
+    let mut window = BytesMut::new();
+    let mut chunks = Vec::new();
     loop {
         while window.len() < MAX_CHUNK_BYTES
             && let Some(piece) = reader.next().await?
@@ -90,14 +87,14 @@ async fn store_chunks(cache: &Cache, blob: &Digest) -> Result<Vec<Digest>, Refus
             return Ok(chunks);
         }
         let chunk: Bytes = window.split_to(first_cut(&window)).freeze();
-        let staged = cache.stage(blob.hash.function, chunk).await?;
+        let staged = writer.stage(blob.hash.function, chunk).await?;
         chunks.push(staged.digest());
-        cache.put_promised(vec![staged]).await?;
+        writer.put_leased(vec![staged]).await?;
     }
 }
 
 pub async fn splice(call: &mut Call, request: SpliceBlobRequest) -> Result<Reply, Refusal> {
-    let cache = call.cache(&request.instance_name)?;
+    let writer = call.writer(&request.instance_name)?;
     let function = DigestFunction::from_wire(request.digest_function)?;
     let blob = Digest::from_reapi(function, request.blob_digest.as_ref())?;
     call.digests.push(blob.hash);
@@ -109,22 +106,20 @@ pub async fn splice(call: &mut Call, request: SpliceBlobRequest) -> Result<Reply
             blob.size
         )));
     }
-    let mut upload = cache.upload(&[function], Some(blob.size), Encoding::Plain)?;
-    // Promised, so that making room for the whole does not evict its parts.
-    if let Some((chunk, _)) =
-        chunks.iter().zip(cache.has_blobs(&chunks, Touch::Lease).await?).find(|(_, present)| !present)
-    {
+    let mut upload = writer.upload(&[function], Some(blob.size), Encoding::Plain)?;
+    // Leased, so that making room for the whole does not evict its parts.
+    if let Some(chunk) = writer.missing(&chunks, Touch::Lease).await?.first() {
         return Err(Refusal::absent(chunk));
     }
     for chunk in &chunks {
-        let mut reader = cache.open_blob(chunk, 0..chunk.size, Encoding::Plain).await?;
+        let mut reader = writer.open_blob(chunk, 0..chunk.size, Encoding::Plain).await?;
         while let Some(piece) = reader.next().await? {
             upload.push(piece).await?;
         }
     }
-    cache.put_blobs(vec![upload.finish(Some(&blob)).await?]).await?;
+    writer.put_blobs(vec![upload.finish(Some(&blob)).await?]).await?;
     let layout =
         SplitBlobResponse { chunk_digests: request.chunk_digests, chunking_function: request.chunking_function };
-    save_layout(&cache, &blob, &layout).await?;
+    save_layout(&writer, &blob, &layout).await?;
     Ok(Reply::message(&SpliceBlobResponse { blob_digest: request.blob_digest }))
 }

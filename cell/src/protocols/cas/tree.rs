@@ -3,16 +3,13 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
+use cellgate_cache::{Cache, Walk};
 use cellgate_net::grpc;
 use cellgate_proto::{Digest, DigestFunction, MIB, Refusal, reapi::GetTreeRequest, wire::GetTreeResponse};
 use futures_util::{StreamExt, stream};
 use tonic::Code;
 
-use crate::{
-    cache::Cache,
-    call::{Call, Reply},
-    outputs::Walk,
-};
+use crate::call::{Call, Reply};
 
 const PAGE_BYTES: usize = MIB as usize;
 
@@ -30,9 +27,9 @@ impl Pages {
     async fn fill(&mut self) -> Result<bool, Refusal> {
         while self.ready.is_empty() {
             let Some(step) = self.walk.step(&self.cache).await? else { return Ok(false) };
-            for (_, visited) in step {
-                match visited {
-                    Ok(visited) => self.ready.push_back(visited.bytes),
+            for (_, visit) in step {
+                match visit {
+                    Ok(visit) => self.ready.push_back(visit.bytes),
                     Err(refusal) if refusal.code == Code::NotFound => {}
                     Err(refusal) => return Err(refusal),
                 }
@@ -47,7 +44,8 @@ impl Pages {
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {
-        let (mut page, mut bytes) = (GetTreeResponse::default(), 0);
+        let mut page = GetTreeResponse::default();
+        let mut bytes = 0;
         while self.fill().await? {
             if page.directories.len() == self.page_size || bytes >= PAGE_BYTES {
                 page.next_page_token = self.passed.to_string();

@@ -31,7 +31,7 @@ impl Row {
     pub(crate) fn new(space: &Space, key: Key, entry: Option<Entry>) -> Self {
         Self {
             tenant: space.tenant.to_string(),
-            purge_mark: space.purge_mark,
+            purge_mark: space.purge_mark.0,
             item: Item { key: key.to_wire(), entry },
         }
     }

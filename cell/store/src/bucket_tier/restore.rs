@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use cellgate_model::TenantName;
-use cellgate_proto::{DigestFunction, Hash, v1::Tenant};
+use cellgate_model::{PurgeMark, Tenant, TenantName};
+use cellgate_proto::{DigestFunction, Hash};
 
 use super::{BucketTier, in_parallel, log::Log, outage};
 use crate::{Error, Key, Result, Shared, index::Note, key::Slot, writer::Writer};
@@ -46,8 +46,9 @@ pub(crate) fn attach(shared: &Shared, writer: &mut Writer) -> Result<()> {
             let (Ok(tenant), Some(key)) = (row.tenant.parse::<TenantName>(), Key::from_bytes(&row.item.key)) else {
                 return Ok(());
             };
-            let space = shared.spaces.open(&tenant, &Tenant { purge_mark: row.purge_mark, ..Tenant::default() });
-            if space.purge_mark == row.purge_mark { writer.restore(&space, key, row.item.entry) } else { Ok(()) }
+            let record = Tenant { purge_mark: PurgeMark(row.purge_mark), ..Tenant::new(tenant) };
+            let space = shared.spaces.open(&record.name, &record);
+            if space.purge_mark == record.purge_mark { writer.restore(&space, key, row.item.entry) } else { Ok(()) }
         })?;
         tier.restoring.store(false, Relaxed);
         tier.was_restored.store(true, Relaxed);

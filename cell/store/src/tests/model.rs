@@ -41,7 +41,7 @@ async fn run(steps: Vec<Step>) {
     let mut model: [HashMap<Key, Bytes>; 2] = Default::default();
     let mut keys = Vec::new();
     for step in steps.into_iter().chain([Step::Reopen, Step::ReadAll { from: 0, zstd: false }]) {
-        store.configure(0, records.iter());
+        store.configure(None, records.iter());
         let tenants = records.each_ref().map(|record| handle(&store, record));
         let written = match step {
             Step::PutBlob { tenant, seed, zstd, blake3 } => {
@@ -81,7 +81,7 @@ async fn run(steps: Vec<Step>) {
                 None
             }
             Step::Purge { tenant } => {
-                records[tenant].purge_mark += 1;
+                records[tenant].purge_mark.0 += 1;
                 model[tenant].clear();
                 None
             }

@@ -2,11 +2,8 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use cellgate_model::time;
-use cellgate_proto::{
-    Digest, Hash,
-    v1::{Entry, EvictionPolicy},
-};
+use cellgate_model::{EvictionPolicy, time};
+use cellgate_proto::{Digest, Hash, v1::Entry};
 
 use super::{Write, Writer, commit::Data};
 use crate::{

@@ -6,8 +6,11 @@
 
 use std::collections::BTreeSet;
 
-use cellgate_model::time::{self, MINUTE, Millis};
-use cellgate_proto::v1::{Entry, EvictionPolicy};
+use cellgate_model::{
+    EvictionPolicy,
+    time::{self, MINUTE, Millis},
+};
+use cellgate_proto::v1::Entry;
 
 use crate::{
     Key, Result,

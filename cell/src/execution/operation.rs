@@ -1,0 +1,120 @@
+//! One operation, and the streams that watch it.
+
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use cellgate_model::TenantName;
+use cellgate_net::{grpc, shutdown::Shutdown};
+use cellgate_proto::{
+    Digest, Refusal,
+    google::longrunning::{self, operation},
+    reapi::{ExecuteOperationMetadata, ExecuteResponse, execution_stage::Value as Stage},
+};
+use futures_util::{StreamExt, stream};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::wire;
+use crate::call::Pieces;
+
+#[derive(Clone)]
+struct State {
+    stage: Stage,
+    /// The Operation message, as a gRPC frame.
+    frame: Bytes,
+}
+
+/// One execution of an action, as its clients see it.
+pub struct Operation {
+    pub name: String,
+    pub tenant: TenantName,
+    pub action: Digest,
+    state: watch::Sender<State>,
+    cancelled: CancellationToken,
+    why_cancelled: OnceLock<Refusal>,
+}
+
+impl Operation {
+    pub fn new(name: String, tenant: TenantName, action: Digest) -> Arc<Self> {
+        let operation = Self {
+            name,
+            tenant,
+            action,
+            state: watch::Sender::new(State { stage: Stage::Unknown, frame: Bytes::new() }),
+            cancelled: CancellationToken::new(),
+            why_cancelled: OnceLock::new(),
+        };
+        operation.enter(Stage::Queued);
+        Arc::new(operation)
+    }
+
+    pub fn enter(&self, stage: Stage) {
+        if self.state.borrow().stage != stage {
+            self.publish(stage, None);
+        }
+    }
+
+    pub fn complete(&self, response: &ExecuteResponse) {
+        self.publish(Stage::Completed, Some(response));
+    }
+
+    fn publish(&self, stage: Stage, response: Option<&ExecuteResponse>) {
+        let metadata = ExecuteOperationMetadata {
+            stage: stage.into(),
+            action_digest: Some(self.action.to_reapi()),
+            digest_function: self.action.hash.function.to_wire(),
+            ..Default::default()
+        };
+        let message = longrunning::Operation {
+            name: self.name.clone(),
+            metadata: Some(wire::pack_metadata(&metadata)),
+            done: response.is_some(),
+            result: response.map(wire::pack_response).map(operation::Result::Response),
+        };
+        self.state.send_replace(State { stage, frame: grpc::frame(&message) });
+    }
+
+    /// Its present state, as a gRPC frame.
+    pub fn frame(&self) -> Bytes {
+        self.state.borrow().frame.clone()
+    }
+
+    /// Its present state and each later one. If the cell stops first, UNAVAILABLE makes the client come back.
+    pub fn watch(&self, stopping: Shutdown) -> Pieces {
+        let mut states = self.state.subscribe();
+        states.mark_changed();
+        let next = async |watching: Option<(watch::Receiver<State>, Shutdown)>| {
+            let (mut states, stopping) = watching?;
+            tokio::select! {
+                biased;
+                Ok(()) = states.changed() => {}
+                () = stopping.cancelled() => {
+                    return Some((Err(Refusal::unavailable("the cell is restarting: execute the action again")), None));
+                }
+            }
+            let State { stage, frame } = states.borrow_and_update().clone();
+            let goes_on = stage != Stage::Completed;
+            Some((Ok(frame), goes_on.then_some((states, stopping))))
+        };
+        stream::unfold(Some((states, stopping)), next).boxed_local()
+    }
+
+    pub fn is_watched(&self) -> bool {
+        self.state.receiver_count() > 0
+    }
+
+    pub fn cancel(&self, why: Refusal) {
+        self.why_cancelled.get_or_init(|| why);
+        self.cancelled.cancel();
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.cancelled.is_cancelled()
+    }
+
+    /// Resolves once it is cancelled, and says why.
+    pub async fn cancelled(&self) -> Refusal {
+        self.cancelled.cancelled().await;
+        self.why_cancelled.get().cloned().unwrap_or_else(|| Refusal::cancelled(""))
+    }
+}

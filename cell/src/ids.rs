@@ -1,0 +1,112 @@
+//! Hands out ids from the cell's ranges, never the same one twice.
+//!
+//! Ids are noted on disk as used before any of them is handed out, so a crash skips some and repeats none.
+
+use std::{
+    io::ErrorKind,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::Context;
+use cellgate_model::{
+    CellId, Snapshot,
+    sequence::{self, Range},
+};
+use cellgate_net::{cluster::Snapshots, files};
+use parking_lot::Mutex;
+
+/// The format's version. Each further line holds the first and the last id of a used range.
+const HEADER: &str = "cellgate ids 1\n";
+
+/// The ids of one cell, for its audit records and its operations.
+pub struct Ids {
+    path: PathBuf,
+    cell: CellId,
+    snapshots: Snapshots,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    used: Vec<Range>,
+    /// Noted as used, and not yet handed out.
+    reserved: Option<Range>,
+    /// The snapshot in which `reserved` was last seen to be this cell's.
+    checked: Arc<Snapshot>,
+}
+
+fn parse(text: &str) -> Option<Vec<Range>> {
+    let range = |line: &str| {
+        let (minval, maxval) = line.split_once(' ')?;
+        Some(Range { minval: minval.parse().ok()?, maxval: maxval.parse().ok()? })
+    };
+    text.strip_prefix(HEADER)?.lines().map(range).collect()
+}
+
+impl Ids {
+    pub fn load(data_dir: &Path, cell: CellId, snapshots: Snapshots) -> anyhow::Result<Self> {
+        let path = data_dir.join("ids");
+        let used = match std::fs::read_to_string(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            text => text
+                .ok()
+                .as_deref()
+                .and_then(parse)
+                .with_context(|| format!("{} is damaged, or of a newer format", path.display()))?,
+        };
+        Ok(Self { path, cell, snapshots, state: Mutex::new(State { used, ..State::default() }) })
+    }
+
+    pub fn has_history(&self) -> bool {
+        self.path.exists()
+    }
+
+    fn save(&self, state: &mut State, used: Vec<Range>) -> anyhow::Result<()> {
+        let used = sequence::merge(used);
+        if used != state.used || !self.has_history() {
+            let lines: String = used.iter().map(|range| format!("{} {}\n", range.minval, range.maxval)).collect();
+            files::write_private(&self.path, format!("{HEADER}{lines}").as_bytes())?;
+        }
+        state.used = used;
+        Ok(())
+    }
+
+    /// Takes in what topology remembers of earlier processes.
+    pub fn exclude(&self, mut spent: Vec<Range>) -> anyhow::Result<()> {
+        let state = &mut *self.state.lock();
+        spent.extend(&state.used);
+        self.save(state, spent)
+    }
+
+    pub fn used(&self) -> Vec<Range> {
+        self.state.lock().used.clone()
+    }
+
+    /// `None` if the ranges are used up, or the disk fails. Blocks, rarely.
+    pub fn next(&self) -> Option<u64> {
+        let state = &mut *self.state.lock();
+        if state.reserved.is_none() || !self.snapshots.is_current(&state.checked) {
+            state.checked = self.snapshots.load();
+            let ranges = state.checked.cells.get(&self.cell)?.ranges.clone();
+            if !state.reserved.is_some_and(|reserved| sequence::subtract(&[reserved], &ranges).is_empty()) {
+                state.reserved = None;
+                let next = sequence::next_reservation(&ranges, &state.used)?;
+                self.save(state, [&state.used[..], &[next]].concat()).ok()?;
+                state.reserved = Some(next);
+            }
+        }
+        let Range { minval, maxval } = state.reserved?;
+        state.reserved = (minval < maxval).then_some(Range { minval: minval + 1, maxval });
+        Some(minval)
+    }
+
+    /// Gives back what was reserved and not handed out.
+    pub fn close(&self) {
+        let state = &mut *self.state.lock();
+        let used = sequence::subtract(&state.used, state.reserved.take().as_slice());
+        if let Err(error) = self.save(state, used) {
+            tracing::warn!("some ids stay reserved: {error:#}");
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Bazel's dialect: blobs under `/cas/{hash}` and results under `/ac/{hash}`. `/api/v1/cas` serves the same blobs.
+//!
+//! A path does not say which function made its hash, so it comes as one hash for each. ccache and moon keep values of
+//! their own under `/ac`, which are stored as opaque.
+
+use bytes::{Bytes, BytesMut};
+use cellgate_cache::{Cache, References, Want, Writer};
+use cellgate_model::Rpc;
+use cellgate_proto::{Bounded, Digest, DigestFunction, Hash, Refusal, reapi::ActionResult};
+use cellgate_store::{Key, Kind, Origin, Touch};
+use http::request::Parts;
+use prost::Message;
+
+use super::{
+    download::{self, Content},
+    upload::Body,
+};
+use crate::call::{Call, Reply};
+
+fn wants(kind: Kind, hashes: &[Hash]) -> Vec<Want> {
+    hashes.iter().map(|hash| Key { kind, hash: *hash }.into()).collect()
+}
+
+pub async fn get_blob(call: &mut Call, cache: &Cache, hashes: &[Hash], request: &Parts) -> Result<Reply, Refusal> {
+    if hashes.iter().any(Hash::is_of_nothing) {
+        return download::send(call, cache, Content::InMemory(Bytes::new()), request).await;
+    }
+    // HEAD is this dialect's FindMissingBlobs.
+    let touch = if call.rpc == Rpc::HttpHeadBlob { Touch::Lease } else { Touch::Use };
+    let found = cache.find(&wants(Kind::Blob, hashes), touch).await?;
+    let first_hit = hashes.iter().zip(found).find_map(|(hash, found)| Some((*hash, found?)));
+    let (hash, found) = first_hit.ok_or_else(download::miss)?;
+    call.digests[0] = hash;
+    download::send(call, cache, Content::Stored(found), request).await
+}
+
+pub async fn put_blob(call: &mut Call, writer: &Writer, hashes: Vec<Hash>, body: Body) -> Result<(), Refusal> {
+    let functions: Vec<_> = hashes.iter().map(|hash| hash.function).collect();
+    let staged = body.receive(writer, &functions, |_| {}).await?.finish_as_any(hashes).await?;
+    call.digests[0] = staged.digest().hash;
+    call.bytes = staged.digest().size;
+    writer.put_blobs(vec![staged]).await
+}
+
+pub async fn get_result(call: &mut Call, cache: &Cache, hashes: &[Hash], request: &Parts) -> Result<Reply, Refusal> {
+    for (hash, found) in hashes.iter().zip(cache.find(&wants(Kind::Result, hashes), Touch::Use).await?) {
+        let Some(found) = found else { continue };
+        call.digests[0] = *hash;
+        if found.value.as_ref().is_none_or(|value| value.opaque) {
+            return download::send(call, cache, Content::Stored(found), request).await;
+        }
+        // One that came before its outputs may be under the wrong digest function, and must not hide a later one.
+        if let Some(bytes) = cache.complete_result(&found, hash.function).await? {
+            return download::send(call, cache, Content::InMemory(bytes), request).await;
+        }
+    }
+    Err(download::miss())
+}
+
+pub async fn put_result(call: &mut Call, writer: &Writer, mut hash: Hash, body: Body) -> Result<(), Refusal> {
+    // Kept only for as long as it may turn out to be an ActionResult.
+    let mut candidate = Some(BytesMut::new());
+    let keep = |piece: &[u8]| {
+        if let Some(bytes) = &mut candidate {
+            bytes.extend_from_slice(piece);
+        }
+        candidate.take_if(|bytes| !may_be_result(bytes) || writer.check_fits_memory(bytes.len() as u64).is_err());
+    };
+    let staged = body.receive(writer, &[DigestFunction::Sha256], keep).await?.finish(None).await?;
+    call.bytes = staged.digest().size;
+    let references = candidate.and_then(|bytes| as_result(&bytes));
+    if let Some(output) = references.as_ref().and_then(References::any)
+        && has_only_as_blake3(writer, output).await?
+    {
+        hash.function = DigestFunction::Blake3;
+    }
+    let origin = Origin { target: String::new(), opaque: references.is_none() };
+    writer.put_staged_value(Key { kind: Kind::Result, hash }, staged, origin).await
+}
+
+/// An ActionResult begins with one of its own fields. ccache's values and moon's JSON do not.
+fn may_be_result(bytes: &[u8]) -> bool {
+    let Some(tag) = bytes.first() else { return true };
+    let (field, wire_type) = (tag >> 3, tag & 7);
+    (2..=12).contains(&field) && [0, 2].contains(&wire_type)
+}
+
+fn as_result(bytes: &[u8]) -> Option<References> {
+    let result = ActionResult::decode_bounded(bytes).ok()?;
+    let references = References::of(&result, DigestFunction::Sha256).ok()?;
+    // Other bytes can happen to decode, as fields that nobody knows.
+    let has_only_known_fields = !bytes.is_empty() && result.encoded_len() == bytes.len();
+    (references.any().is_some() || has_only_known_fields).then_some(references)
+}
+
+/// Bazel uploads the outputs before the result, so they tell which function it uses.
+async fn has_only_as_blake3(cache: &Cache, output: Digest) -> Result<bool, Refusal> {
+    let as_blake3 = Digest { hash: Hash { function: DigestFunction::Blake3, ..output.hash }, ..output };
+    Ok(!cache.has_all(&[output], Touch::None).await? && cache.has_all(&[as_blake3], Touch::None).await?)
+}
