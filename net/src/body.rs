@@ -11,8 +11,10 @@ use http::HeaderMap;
 use http_body::{Frame, SizeHint};
 use http_body_util::{BodyExt, StreamBody};
 
+/// An error of any kind.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
+/// An answer's body.
 pub enum Body {
     Whole { data: Bytes, trailers: Option<HeaderMap> },
     Streamed(Pin<Box<dyn http_body::Body<Data = Bytes, Error = BoxError>>>),

@@ -24,6 +24,7 @@ thread_local! {
     static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
+/// A stream whose writes are gathered. Clones are the same stream.
 pub struct Coalesced<S>(Rc<RefCell<Inner<S>>>);
 
 struct Inner<S> {

@@ -10,6 +10,7 @@ use crate::{
     shutdown::Shutdown,
 };
 
+/// What a process shows on its operations port.
 pub trait Observed: Send + Sync + 'static {
     /// `Err` says what the process is waiting for.
     fn readiness(&self) -> Result<(), String>;

@@ -13,6 +13,7 @@ const PIECE_BYTES: usize = 256;
 /// The peer has reset the stream, or is gone.
 pub struct Closed;
 
+/// Sends a body no faster than its peer takes it.
 pub struct Outgoing {
     pub(crate) stream: SendStream<Bytes>,
     sent_bytes: usize,

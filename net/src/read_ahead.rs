@@ -24,6 +24,7 @@ thread_local! {
     static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
 }
 
+/// A stream whose reads are made in large steps.
 pub struct ReadAhead<S = TcpStream> {
     stream: S,
     buffer: Vec<u8>,

@@ -4,10 +4,10 @@
 //! would cost 1.3 to 1.9 times the CPU on small calls.
 
 mod connection;
+mod connection_table;
 mod http1;
 mod http2;
 mod incoming;
-mod roster;
 
 use std::{
     net::{SocketAddr, ToSocketAddrs},
@@ -29,7 +29,7 @@ use tokio::{
     sync::{mpsc, oneshot},
 };
 
-use self::roster::Roster;
+use self::connection_table::ConnectionTable;
 pub use self::{
     connection::{Connection, HEADER_BYTES},
     http2::{CONNECTION_WINDOW, STREAM_WINDOW},
@@ -40,6 +40,7 @@ use crate::{
     shutdown::{DRAIN, Shutdown},
 };
 
+/// Answers the requests of one thread.
 pub trait Handler: Sized + 'static {
     fn handle(
         self: Rc<Self>,
@@ -61,6 +62,7 @@ impl ConnectionLimits {
     }
 }
 
+/// A listener with its settings.
 pub struct Server {
     name: &'static str,
     listener: std::net::TcpListener,
@@ -163,19 +165,19 @@ impl Server {
         let (name, threads, max_frame_bytes) = (self.name, self.threads, self.max_frame_bytes);
         let work = move || async move {
             let handler = make_handler();
-            let roster = Roster::new(name, count);
+            let table = ConnectionTable::new(name, count);
             while let Some((stream, peer)) = arrived.recv().await {
-                let seat = roster.seat(limits.untrusted.load(Relaxed).div_ceil(threads));
+                let handle = table.add(limits.untrusted.load(Relaxed).div_ceil(threads));
                 tokio::task::spawn_local(connection::serve(
                     stream,
                     peer,
-                    seat,
+                    handle,
                     tls.clone(),
                     max_frame_bytes,
                     handler.clone(),
                 ));
             }
-            if tokio::time::timeout(DRAIN, roster.drain()).await.is_err() {
+            if tokio::time::timeout(DRAIN, table.drain()).await.is_err() {
                 tracing::warn!(server = name, "calls were still running after {DRAIN:?}, and are cut off");
             }
         };

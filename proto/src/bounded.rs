@@ -22,6 +22,7 @@ const FLAT: &Shape = &Shape(&[]);
 const PROPERTIES: &Shape = &Shape(&[(1, FLAT)]);
 const SYMLINK: &Shape = &Shape(&[(4, PROPERTIES)]);
 
+/// A message whose number of items can be checked before it is decoded.
 pub trait Bounded: Message + Default {
     const SHAPE: &Shape;
 

@@ -6,6 +6,7 @@ use sha2::Digest as _;
 
 use crate::{Refusal, reapi, wire};
 
+/// The hash functions that clients may use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum DigestFunction {
     Sha256,
@@ -58,6 +59,7 @@ impl DigestFunction {
     }
 }
 
+/// Hashes content that comes in pieces.
 pub enum Hasher {
     Sha256(sha2::Sha256),
     Blake3(Box<blake3::Hasher>),
@@ -79,6 +81,7 @@ impl Hasher {
     }
 }
 
+/// A hash, with the function that made it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Hash {
     pub bytes: [u8; 32],
@@ -148,6 +151,7 @@ impl fmt::Debug for Hash {
     }
 }
 
+/// What names a blob: its hash and its size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Digest {
     pub hash: Hash,

@@ -7,6 +7,7 @@ use tonic::Code;
 
 use crate::{Digest, google};
 
+/// Why a call failed, in words that its client may see.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Refusal {

@@ -30,6 +30,7 @@ fn malformed(name: &str) -> Refusal {
     ))
 }
 
+/// The name of a read or of an upload, taken apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ResourceName<'a> {
     pub instance: &'a str,

@@ -18,6 +18,7 @@ pub const PREFIX_BYTES: usize = 5;
 /// Deflate expands by about a thousand at most, so one step unpacks to no more than a mebibyte.
 const INFLATE_STEP: usize = 1024;
 
+/// What a scanner has come across.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event<'a> {
     /// Field 1. A message may hold it any number of times.
@@ -27,6 +28,7 @@ pub enum Event<'a> {
 
 type Flow<T> = Result<ControlFlow<T>, Refusal>;
 
+/// The state of the scan of one call.
 pub struct Scanner {
     max_message_bytes: usize,
     gzip: bool,

@@ -8,6 +8,7 @@ use prost::Message;
 
 use crate::google::rpc::Status;
 
+/// A digest as a request has it, not yet checked.
 #[derive(Clone, PartialEq, Message)]
 pub struct Digest {
     #[prost(bytes = "bytes", tag = 1)]
@@ -22,6 +23,7 @@ impl From<&crate::Digest> for Digest {
     }
 }
 
+/// One message of ByteStream's Write.
 #[derive(Clone, PartialEq, Message)]
 pub struct WriteRequest {
     #[prost(string, tag = 1)]
@@ -34,12 +36,14 @@ pub struct WriteRequest {
     pub data: Bytes,
 }
 
+/// One message of ByteStream's Read.
 #[derive(Clone, PartialEq, Message)]
 pub struct ReadResponse {
     #[prost(bytes = "bytes", tag = 10)]
     pub data: Bytes,
 }
 
+/// The request of FindMissingBlobs.
 #[derive(Clone, PartialEq, Message)]
 pub struct FindMissingBlobsRequest {
     #[prost(string, tag = 1)]
@@ -50,12 +54,14 @@ pub struct FindMissingBlobsRequest {
     pub digest_function: i32,
 }
 
+/// The answer to FindMissingBlobs.
 #[derive(Clone, PartialEq, Message)]
 pub struct FindMissingBlobsResponse {
     #[prost(message, repeated, tag = 2)]
     pub missing_blob_digests: Vec<Digest>,
 }
 
+/// The request of UpdateActionResult.
 #[derive(Clone, PartialEq, Message)]
 pub struct UpdateActionResultRequest {
     #[prost(string, tag = 1)]
@@ -68,6 +74,7 @@ pub struct UpdateActionResultRequest {
     pub digest_function: i32,
 }
 
+/// The request of BatchUpdateBlobs.
 #[derive(Clone, PartialEq, Message)]
 pub struct BatchUpdateBlobsRequest {
     #[prost(string, tag = 1)]
@@ -78,6 +85,7 @@ pub struct BatchUpdateBlobsRequest {
     pub digest_function: i32,
 }
 
+/// One entry of a `BatchUpdateBlobsRequest`.
 #[derive(Clone, PartialEq, Message)]
 pub struct BlobUpdate {
     #[prost(message, optional, tag = 1)]
@@ -88,12 +96,14 @@ pub struct BlobUpdate {
     pub compressor: i32,
 }
 
+/// The answer to BatchUpdateBlobs.
 #[derive(Clone, PartialEq, Message)]
 pub struct BatchUpdateBlobsResponse {
     #[prost(message, repeated, tag = 1)]
     pub responses: Vec<BlobUpdated>,
 }
 
+/// One entry of a `BatchUpdateBlobsResponse`.
 #[derive(Clone, PartialEq, Message)]
 pub struct BlobUpdated {
     #[prost(message, optional, tag = 1)]
@@ -102,6 +112,7 @@ pub struct BlobUpdated {
     pub status: Option<Status>,
 }
 
+/// The request of BatchReadBlobs.
 #[derive(Clone, PartialEq, Message)]
 pub struct BatchReadBlobsRequest {
     #[prost(string, tag = 1)]
@@ -114,12 +125,14 @@ pub struct BatchReadBlobsRequest {
     pub digest_function: i32,
 }
 
+/// The answer to BatchReadBlobs.
 #[derive(Clone, PartialEq, Message)]
 pub struct BatchReadBlobsResponse {
     #[prost(message, repeated, tag = 1)]
     pub responses: Vec<BlobRead>,
 }
 
+/// One entry of a `BatchReadBlobsResponse`.
 #[derive(Clone, PartialEq, Message)]
 pub struct BlobRead {
     #[prost(message, optional, tag = 1)]

@@ -20,31 +20,33 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 
 use super::{
-    Handler, http1,
+    Handler,
+    connection_table::ConnectionHandle,
+    http1,
     http2::{self, PREFACE},
-    roster::Seat,
 };
 use crate::{BoxError, Coalesced, Stream, tls::Certificate};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 pub const HEADER_BYTES: u32 = 32 * 1024;
 
+/// The connection that a request came on.
 pub struct Connection {
     pub peer: SocketAddr,
     /// The client's, verified against the server's CA.
     pub certificate: Option<Certificate>,
-    pub(super) seat: Seat,
+    pub(super) handle: ConnectionHandle,
 }
 
 impl Connection {
     /// Lifts the bounds on callers without a credential.
     pub fn trust(&self) {
-        self.seat.trust();
+        self.handle.trust();
     }
 
     /// Closes it once its open calls have ended. A peer whose certificate was replaced then comes back with the new one.
     pub fn dismiss(&self) {
-        self.seat.dismiss();
+        self.handle.dismiss();
     }
 }
 
@@ -61,18 +63,18 @@ async fn secure(tcp: TcpStream, tls: Option<Arc<ServerConfig>>) -> Result<(Strea
 pub async fn serve<H: Handler>(
     stream: std::net::TcpStream,
     peer: SocketAddr,
-    seat: Seat,
+    handle: ConnectionHandle,
     tls: Option<Arc<ServerConfig>>,
     max_frame_bytes: u32,
     handler: Rc<H>,
 ) {
     let served = async {
-        let expelled = poll_fn(|cx| if seat.must_close(cx.waker()) { Poll::Ready(()) } else { Poll::Pending });
+        let expelled = poll_fn(|cx| if handle.must_close(cx.waker()) { Poll::Ready(()) } else { Poll::Pending });
         let (stream, certificate) = tokio::select! {
             secured = secure(TcpStream::from_std(stream)?, tls) => secured?,
             () = expelled => return Ok(()),
         };
-        let connection = Rc::new(Connection { peer, certificate, seat });
+        let connection = Rc::new(Connection { peer, certificate, handle });
         speak_http(stream, connection, max_frame_bytes, handler).await
     };
     if let Err(error) = served.await {
@@ -109,12 +111,12 @@ async fn speak_http<H: Handler>(
         Ok::<_, BoxError>(())
     });
     let obeying = poll_fn(|cx| {
-        if connection.seat.must_close(cx.waker()) {
+        if connection.handle.must_close(cx.waker()) {
             return Poll::Ready(Ok(()));
         }
-        // h2 parses all that it can read before any call is looked at, so a stranger gets one read a turn, and
+        // h2 parses all that it can read before any call is looked at, so an unauthenticated connection gets one read a turn, and
         // none while it leaves its answers unread.
-        io.allow_reads(if connection.seat.is_trusted() { 32 } else { usize::from(!io.is_backed_up()) });
+        io.allow_reads(if connection.handle.is_trusted() { 32 } else { usize::from(!io.is_backed_up()) });
         http.as_mut().poll(cx)
     });
     io.drive(obeying).await?

@@ -24,7 +24,7 @@ pub async fn serve<H: Handler>(
     builder.max_buf_size(BUFFER_BYTES).header_read_timeout(None);
     let mut http = pin!(builder.serve_connection(TokioIo::new(io), service));
     poll_fn(|cx| {
-        if connection.seat.begins_to_drain() {
+        if connection.handle.begins_to_drain() {
             http.as_mut().graceful_shutdown();
         }
         http.as_mut().poll(cx)

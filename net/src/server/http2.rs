@@ -45,11 +45,11 @@ pub async fn serve<H: Handler>(
         .handshake(io)
         .await?;
     poll_fn(|cx| {
-        if connection.seat.begins_to_drain() {
+        if connection.handle.begins_to_drain() {
             http.graceful_shutdown();
         }
         while let Some((request, responder)) = ready!(http.poll_accept(cx)).transpose()? {
-            connection.seat.count_untrusted_call(1);
+            connection.handle.count_untrusted_call(1);
             let call = answer(handler.clone(), request, responder, connection.clone());
             // Boxed, since spawning it copies it five times.
             tokio::task::spawn_local(Box::pin(call));
@@ -76,9 +76,9 @@ async fn answer<H: Handler>(
         .await
     };
     if let Some((stream, body)) = response.and_then(|response| send_head(&mut responder, response, is_head)) {
-        send_body(stream, body, connection.seat.is_trusted()).await;
+        send_body(stream, body, connection.handle.is_trusted()).await;
     }
-    connection.seat.count_untrusted_call(-1);
+    connection.handle.count_untrusted_call(-1);
 }
 
 /// Gives what is left to send, if anything is.
@@ -121,7 +121,7 @@ async fn send_body(stream: SendStream<Bytes>, mut body: Body, is_trusted: bool) 
         if is_last {
             return Some(());
         }
-        // A stranger's call counts as open until its answer can leave, or such answers could pile up.
+        // An unauthenticated call counts as open until its answer can leave, or such answers could pile up.
         if !is_trusted {
             poll_fn(|cx| outgoing.poll_window(cx)).await.ok()?;
         }

@@ -16,6 +16,7 @@ enum Expect {
     Name(usize),
 }
 
+/// How far the walk has come in the present message.
 #[derive(Default)]
 pub struct Fields {
     expect: Expect,

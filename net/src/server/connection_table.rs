@@ -42,7 +42,8 @@ impl Control {
     }
 }
 
-pub struct Roster {
+/// The open connections of one thread.
+pub struct ConnectionTable {
     next_number: Cell<u64>,
     trusted: RefCell<BTreeMap<u64, Rc<Control>>>,
     /// Oldest first.
@@ -54,7 +55,7 @@ pub struct Roster {
     refused: metrics::Counter,
 }
 
-impl Roster {
+impl ConnectionTable {
     pub fn new(server: &'static str, count: Arc<AtomicUsize>) -> Rc<Self> {
         Rc::new(Self {
             next_number: Cell::new(0),
@@ -69,7 +70,7 @@ impl Roster {
     }
 
     /// The oldest untrusted connection makes room, so idle ones cannot lock a real client out.
-    pub fn seat(self: &Rc<Self>, max_untrusted: usize) -> Seat {
+    pub fn add(self: &Rc<Self>, max_untrusted: usize) -> ConnectionHandle {
         while self.untrusted.borrow().len() >= max_untrusted.max(1) {
             let oldest = self.untrusted.borrow().keys().next().copied();
             self.expel(oldest);
@@ -77,7 +78,7 @@ impl Roster {
         let (number, control) = (self.next_number.replace(self.next_number.get() + 1), Rc::<Control>::default());
         self.untrusted.borrow_mut().insert(number, control.clone());
         self.open.increment(1);
-        Seat { roster: self.clone(), number, control, trusted: Cell::new(false) }
+        ConnectionHandle { table: self.clone(), number, control, trusted: Cell::new(false) }
     }
 
     fn take_untrusted(&self, number: u64) -> Option<Rc<Control>> {
@@ -97,7 +98,7 @@ impl Roster {
         for connections in [&self.trusted, &self.untrusted] {
             connections.borrow().values().for_each(|control| control.give(Order::Drain));
         }
-        // Nobody waits for a stranger, beyond the moment that its first call needs to arrive.
+        // Nobody waits for an unauthenticated connection, beyond the moment that its first call needs to arrive.
         tokio::time::sleep(std::time::Duration::from_millis(if self.untrusted.borrow().is_empty() { 0 } else { 200 }))
             .await;
         while !self.trusted.borrow().is_empty() {
@@ -106,15 +107,15 @@ impl Roster {
     }
 }
 
-/// One connection's place in the roster.
-pub struct Seat {
-    roster: Rc<Roster>,
+/// One connection's place in the table.
+pub struct ConnectionHandle {
+    table: Rc<ConnectionTable>,
     number: u64,
     control: Rc<Control>,
     trusted: Cell<bool>,
 }
 
-impl Seat {
+impl ConnectionHandle {
     /// Any new order wakes `waker`.
     pub fn must_close(&self, waker: &Waker) -> bool {
         self.control.waker.set(self.control.waker.take().or_else(|| Some(waker.clone())));
@@ -142,34 +143,34 @@ impl Seat {
 
     pub fn trust(&self) {
         if !self.trusted.replace(true)
-            && let Some(control) = self.roster.take_untrusted(self.number)
+            && let Some(control) = self.table.take_untrusted(self.number)
         {
-            self.roster.trusted.borrow_mut().insert(self.number, control);
+            self.table.trusted.borrow_mut().insert(self.number, control);
         }
     }
 
     /// Notes that a call began (1) or ended (-1). Past the bound, the connection with most calls is closed.
     pub fn count_untrusted_call(&self, change: isize) {
-        let roster = &self.roster;
-        if self.is_trusted() || !roster.untrusted.borrow().contains_key(&self.number) {
+        let table = &self.table;
+        if self.is_trusted() || !table.untrusted.borrow().contains_key(&self.number) {
             return;
         }
         self.control.untrusted_calls.update(|calls| calls.saturating_add_signed(change));
-        roster.untrusted_calls.update(|calls| calls.saturating_add_signed(change));
-        if roster.untrusted_calls.get() > UNTRUSTED_CALLS {
+        table.untrusted_calls.update(|calls| calls.saturating_add_signed(change));
+        if table.untrusted_calls.get() > UNTRUSTED_CALLS {
             let calls = |(_, control): &(&u64, &Rc<Control>)| control.untrusted_calls.get();
-            let busiest = roster.untrusted.borrow().iter().max_by_key(calls).map(|(number, _)| *number);
-            roster.expel(busiest);
+            let busiest = table.untrusted.borrow().iter().max_by_key(calls).map(|(number, _)| *number);
+            table.expel(busiest);
         }
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionHandle {
     fn drop(&mut self) {
-        self.roster.take_untrusted(self.number);
-        self.roster.trusted.borrow_mut().remove(&self.number);
-        self.roster.count.fetch_sub(1, Relaxed);
-        self.roster.open.decrement(1);
-        self.roster.left.notify_one();
+        self.table.take_untrusted(self.number);
+        self.table.trusted.borrow_mut().remove(&self.number);
+        self.table.count.fetch_sub(1, Relaxed);
+        self.table.open.decrement(1);
+        self.table.left.notify_one();
     }
 }
