@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use cellgate_model::Issuer;
-use cellgate_net::{cluster::Snapshots, files};
+use cellgate_net::{cluster::Snapshots, files, single_flight::SingleFlight};
 use cellgate_proto::Refusal;
 use foldhash::HashMap;
 use jsonwebtoken::jwk::Jwk;
@@ -41,9 +41,10 @@ pub struct KeySets {
     path: PathBuf,
     saved: Mutex<Saved>,
     on_disk: Mutex<Vec<u8>>,
-    /// When each was last asked. Holding the lock is the turn to ask.
-    turns: Mutex<HashMap<String, Arc<tokio::sync::Mutex<Option<Instant>>>>>,
-    waiting: Arc<Semaphore>,
+    /// When the last fetch that has ended began, by issuer.
+    asked_at: Mutex<HashMap<String, Instant>>,
+    fetches: SingleFlight<String, ()>,
+    waiting: Semaphore,
     /// A fetch goes on when the call that caused it leaves.
     runtime: tokio::runtime::Handle,
 }
@@ -58,8 +59,9 @@ impl KeySets {
             path,
             saved: saved.into(),
             on_disk: Mutex::default(),
-            turns: Mutex::default(),
-            waiting: Semaphore::new(WAITING).into(),
+            asked_at: Mutex::default(),
+            fetches: SingleFlight::default(),
+            waiting: Semaphore::new(WAITING),
             runtime: tokio::runtime::Handle::current(),
         })
     }
@@ -76,28 +78,39 @@ impl KeySets {
             return Ok(Some(key));
         }
         let unavailable = || Refusal::unavailable("the keys of this token's issuer cannot be fetched just now");
-        let place = self.waiting.clone().try_acquire_owned().map_err(|_| unavailable())?;
-        let key_sets = self.clone();
-        let asked = issuer.clone();
-        let refresh = async move {
-            key_sets.refresh(&asked, Instant::now()).await;
-            drop(place);
-        };
-        let _ = self.runtime.spawn(refresh).await;
+        let _place = self.waiting.try_acquire().map_err(|_| unavailable())?;
+        self.refresh(issuer, Instant::now()).await;
         self.known(issuer, id).ok_or_else(unavailable)
     }
 
-    /// Fetches the keys unless that was begun after `since`.
-    async fn refresh(&self, issuer: &Issuer, since: Instant) {
-        let turn = self.turns.lock().entry(issuer.url.clone()).or_default().clone();
-        let mut asked_at = turn.lock().await;
-        if let Some(last) = *asked_at {
-            if last >= since {
+    fn asked_at(&self, issuer: &Issuer) -> Option<Instant> {
+        self.asked_at.lock().get(&issuer.url).copied()
+    }
+
+    /// Returns once a fetch has ended that began no earlier than `since`.
+    async fn refresh(self: &Arc<Self>, issuer: &Issuer, since: Instant) {
+        while self.asked_at(issuer).is_none_or(|at| at < since) {
+            let joined = self.fetches.join(issuer.url.clone());
+            if let Some(leader) = joined.leader {
+                let key_sets = self.clone();
+                let issuer = issuer.clone();
+                self.runtime.spawn(async move {
+                    key_sets.fetch(&issuer).await;
+                    leader.finish(());
+                });
+            }
+            // The router is stopping.
+            if joined.waiter.wait().await.is_none() {
                 return;
             }
+        }
+    }
+
+    async fn fetch(&self, issuer: &Issuer) {
+        if let Some(last) = self.asked_at(issuer) {
             tokio::time::sleep_until(last + MIN_INTERVAL).await;
         }
-        *asked_at = Some(Instant::now());
+        let began = Instant::now();
         let fetched = fetch_keys(issuer).await;
         metrics::gauge!("cellgate_router_issuer_reachable", "issuer" => issuer.url.clone())
             .set(u8::from(fetched.is_ok()));
@@ -111,6 +124,7 @@ impl KeySets {
                 "cannot fetch the issuer's keys, and keeping those that are known: {error:#}"
             ),
         }
+        self.asked_at.lock().insert(issuer.url.clone(), began);
     }
 
     /// Calls that look a key up do not wait for the disk.
