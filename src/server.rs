@@ -4,10 +4,12 @@ use std::{num::NonZeroUsize, sync::Arc};
 
 use cellgate_model::Role;
 use cellgate_net::{
+    memory,
     ops::{self, Observed},
     server,
     shutdown::{self, Shutdown},
 };
+use cellgate_proto::MIB;
 use cellgate_telemetry::{audit, metrics, trace::Exporter};
 use url::Url;
 
@@ -26,6 +28,10 @@ pub struct DataPath {
     /// Threads that serve calls [default: one for each processor]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
+    /// The memory that caches, buffers and HTTP/2 windows come out of [default: three quarters of the cgroup's limit,
+    /// or else a quarter of the machine]
+    #[arg(long, value_name = "MIB", value_parser = clap::value_parser!(u64).range(memory::MIN_BUDGET / MIB..=1 << 24))]
+    memory_mib: Option<u64>,
     /// Where audit records go: a file, - for stdout, or off [default: a rotated file in the state folder]
     #[arg(long, value_name = "PATH|-|off")]
     pub audit_log: Option<audit::Destination>,
@@ -48,6 +54,12 @@ fn ratio(text: &str) -> Result<f64, &'static str> {
 impl DataPath {
     pub fn threads(&self) -> usize {
         self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from)
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        let bytes = self.memory_mib.map_or_else(memory::default_budget, |mib| mib * MIB);
+        tracing::info!(mib = bytes / MIB, "memory budget");
+        bytes
     }
 
     /// Traces are sent until the result is dropped.

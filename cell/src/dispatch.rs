@@ -85,6 +85,7 @@ impl Dispatch {
         let Admitted { caller, writer } = self.admit(&request, connection, may_write, now).await?;
         let session = &caller.session;
         check_sender(session, connection)?;
+        connection.note_call(session.tenant());
 
         let rpc = match grpc_rpc {
             Some(rpc) => rpc,

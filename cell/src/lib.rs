@@ -36,6 +36,8 @@ use cellgate_net::{
     server::{self, Server},
     shutdown::Shutdown,
     tls::Identity,
+    turns,
+    windows::WindowBudget,
 };
 use cellgate_proto::v1::Phase;
 use cellgate_store::{Folder, Store};
@@ -72,6 +74,8 @@ pub struct Options {
     /// Default: the cell's address in config.toml.
     pub listener: Option<TcpListener>,
     pub threads: usize,
+    /// What its caches, buffers and windows come out of.
+    pub memory_bytes: u64,
     /// Default: a file in the data folder.
     pub audit: Option<audit::Destination>,
 }
@@ -130,6 +134,7 @@ pub async fn run(mut options: Options, observer: Arc<Observer>, shutdown: Shutdo
     tasks.spawn(UsageReporter::new(node.clone(), topology, caches.clone(), log.clone(), ids.clone()).run());
     tasks.spawn(Protocols::keep_tidy(services.protocols.clone(), node.snapshots.clone(), caches.clone()));
     tasks.spawn(services.execution.clone().keep_tidy());
+    tasks.spawn(turns::keep_watch());
     observer.0.get_or_init(|| probe);
 
     let for_each_thread = {
@@ -186,7 +191,8 @@ async fn start(options: &mut Options) -> anyhow::Result<Started> {
     let default_destination = || audit::Destination::File(data_dir.join(audit::FILE_NAME));
     let destination = options.audit.take().unwrap_or_else(default_destination);
     let audit_ids = ids.clone();
-    let log = Arc::new(CallLog::new(node.clone(), Audit::open(&destination, Box::new(move || audit_ids.next()))?));
+    let audit = Audit::open(&destination, Box::new(move || audit_ids.next()), options.memory_bytes)?;
+    let log = Arc::new(CallLog::new(node.clone(), audit));
     Ok(Started { node, record, identity, topology, registration, ids, caches, log, scratch_dir, tasks })
 }
 
@@ -215,5 +221,6 @@ fn listen(options: &mut Options, record: &Cell, identity: &Identity) -> anyhow::
     server.tls = (!record.address.plaintext).then(|| identity.server_config());
     server.threads = options.threads;
     server.max_frame_bytes = MAX_FRAME_BYTES;
+    server.windows = WindowBudget::within(options.memory_bytes);
     Ok(server)
 }

@@ -10,14 +10,19 @@ use std::{
     pin::{Pin, pin},
     rc::Rc,
     task::{Context, Poll, ready},
+    time::Instant,
 };
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+
+use crate::turns;
 
 /// From this size on, copying a write costs more than the system call that it would save.
 const DIRECT_BYTES: usize = 48 * 1024;
 const BUFFER_BYTES: usize = 256 * 1024;
 const MAX_SLICES: usize = 16;
+/// h2 parses all that it gets, so in a turn of limited length it gets little at a time.
+const READ_BYTES_IN_A_TURN: usize = 8 * 1024;
 
 thread_local! {
     /// Connections borrow this while they have something to send, so idle ones hold no buffer.
@@ -38,13 +43,15 @@ struct Inner<S> {
     turn: Turn,
 }
 
-/// The reading in one poll of the connection.
+/// What has happened in one poll of the connection.
 #[derive(Default)]
 struct Turn {
     reads: usize,
     /// The stream had nothing more. h2 would ask again for every call that it accepts.
     is_dry: bool,
     is_held_back: bool,
+    /// Of data that was too large to gather.
+    has_written: bool,
 }
 
 impl<S> Clone for Coalesced<S> {
@@ -142,12 +149,33 @@ impl<S: AsyncWrite + Unpin> Inner<S> {
     }
 }
 
+fn has_passed(moment: Option<Instant>) -> bool {
+    moment.is_some_and(|moment| moment <= Instant::now())
+}
+
+fn poll_read_at_most(
+    stream: &mut (impl AsyncRead + Unpin),
+    cx: &mut Context<'_>,
+    buf: &mut ReadBuf<'_>,
+    max_bytes: usize,
+) -> Poll<io::Result<()>> {
+    if buf.remaining() <= max_bytes {
+        return Pin::new(stream).poll_read(cx, buf);
+    }
+    Pin::new(&mut stream.take(max_bytes as u64)).poll_read(cx, buf)
+}
+
 impl<S: AsyncRead + Unpin> AsyncRead for Coalesced<S> {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let inner = &mut *self.0.borrow_mut();
         let turn = &mut inner.turn;
-        turn.is_held_back = turn.reads >= inner.reads_allowed;
-        turn.is_dry = turn.is_dry || turn.is_held_back || Pin::new(&mut inner.stream).poll_read(cx, buf)?.is_pending();
+        if turn.is_dry {
+            return Poll::Pending;
+        }
+        let ends_at = turns::turn_ends_at();
+        turn.is_held_back = turn.reads >= inner.reads_allowed || (turn.reads > 0 && has_passed(ends_at));
+        let max_bytes = if ends_at.is_some() { READ_BYTES_IN_A_TURN } else { usize::MAX };
+        turn.is_dry = turn.is_held_back || poll_read_at_most(&mut inner.stream, cx, buf, max_bytes)?.is_pending();
         if turn.is_dry {
             return Poll::Pending;
         }
@@ -170,6 +198,10 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Coalesced<S> {
         let inner = &mut *self.0.borrow_mut();
         let total: usize = bufs.iter().map(|buf| buf.len()).sum();
         while total >= DIRECT_BYTES || (total > 0 && inner.buffer.len() + total > BUFFER_BYTES) {
+            if std::mem::replace(&mut inner.turn.has_written, true) && has_passed(turns::turn_ends_at()) {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
             if let written @ 1.. = ready!(inner.poll_send(cx, bufs))? {
                 return Poll::Ready(Ok(written));
             }
@@ -198,7 +230,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Coalesced<S> {
 
 #[cfg(test)]
 mod tests {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::io::AsyncWriteExt;
 
     use super::*;
 

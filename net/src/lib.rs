@@ -7,6 +7,7 @@ mod coalesce;
 mod dial;
 pub mod files;
 pub mod grpc;
+pub mod memory;
 pub mod ops;
 mod outgoing;
 pub mod random;
@@ -18,12 +19,14 @@ pub mod single_flight;
 mod snapshots;
 mod socket;
 pub mod tls;
+pub mod turns;
+pub mod windows;
 
 pub use self::{
     body::{Body, BoxError},
     coalesce::Coalesced,
     dial::{Dialer, Stream},
-    outgoing::Outgoing,
+    outgoing::{Backlog, Outgoing, Piece},
 };
 
 use base64::{

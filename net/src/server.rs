@@ -29,15 +29,16 @@ use tokio::{
     sync::{mpsc, oneshot},
 };
 
-use self::connection_table::ConnectionTable;
+use self::{connection::Settings, connection_table::ConnectionTable};
 pub use self::{
     connection::{Connection, HEADER_BYTES},
-    http2::{CONNECTION_WINDOW, STREAM_WINDOW},
     incoming::Incoming,
 };
 use crate::{
     Body,
+    memory::MIN_BUDGET,
     shutdown::{DRAIN, Shutdown},
+    windows::WindowBudget,
 };
 
 /// Answers the requests of one thread.
@@ -71,6 +72,8 @@ pub struct Server {
     /// Larger frames make large blobs cheaper, and each connection's read buffer larger.
     pub max_frame_bytes: u32,
     pub limits: Arc<ConnectionLimits>,
+    /// For what clients send ahead.
+    pub windows: Arc<WindowBudget>,
 }
 
 /// Binds `host:port`, with an error that says what to do.
@@ -111,7 +114,15 @@ impl Server {
     pub fn new(name: &'static str, listener: std::net::TcpListener) -> Self {
         let limits = ConnectionLimits { all: 0.into(), untrusted: 0.into() };
         limits.set(&Limits::default());
-        Self { name, listener, tls: None, threads: 1, max_frame_bytes: 128 * 1024, limits: Arc::new(limits) }
+        Self {
+            name,
+            listener,
+            tls: None,
+            threads: 1,
+            max_frame_bytes: 128 * 1024,
+            limits: Arc::new(limits),
+            windows: WindowBudget::within(MIN_BUDGET),
+        }
     }
 
     /// Serves until `shutdown`, then finishes the calls in flight. `make_handler` runs once on each thread.
@@ -161,21 +172,16 @@ impl Server {
         let (arrivals, mut arrived) = mpsc::unbounded_channel();
         let (finished, done) = oneshot::channel();
         let connections = Arc::new(AtomicUsize::new(0));
-        let (count, limits, tls) = (connections.clone(), self.limits.clone(), self.tls.clone());
-        let (name, threads, max_frame_bytes) = (self.name, self.threads, self.max_frame_bytes);
+        let count = connections.clone();
+        let limits = self.limits.clone();
+        let Self { name, threads, max_frame_bytes, .. } = *self;
+        let settings = Settings { tls: self.tls.clone(), max_frame_bytes, windows: self.windows.clone() };
         let work = move || async move {
             let handler = make_handler();
             let table = ConnectionTable::new(name, count);
             while let Some((stream, peer)) = arrived.recv().await {
                 let handle = table.add(limits.untrusted.load(Relaxed).div_ceil(threads));
-                tokio::task::spawn_local(connection::serve(
-                    stream,
-                    peer,
-                    handle,
-                    tls.clone(),
-                    max_frame_bytes,
-                    handler.clone(),
-                ));
+                tokio::task::spawn_local(connection::serve(stream, peer, handle, settings.clone(), handler.clone()));
             }
             if tokio::time::timeout(DRAIN, table.drain()).await.is_err() {
                 tracing::warn!(server = name, "calls were still running after {DRAIN:?}, and are cut off");

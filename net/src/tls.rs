@@ -37,6 +37,8 @@ fn provider() -> Arc<CryptoProvider> {
     // AES-128 takes fewer rounds than AES-256, which comes first by default.
     let is_aes_128 = |suite: &SupportedCipherSuite| suite.suite() == CipherSuite::TLS13_AES_128_GCM_SHA256;
     provider.cipher_suites.sort_by_key(|suite| !is_aes_128(suite));
+    // The library gathers entropy for a fifth of a second at its first use, which must not count against a handshake.
+    let _ = provider.secure_random.fill(&mut [0]);
     Arc::new(provider)
 }
 

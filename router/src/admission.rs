@@ -8,7 +8,7 @@ use std::{
     sync::{
         Arc, OnceLock,
         atomic::{
-            AtomicU64,
+            AtomicBool, AtomicU64,
             Ordering::{Relaxed, SeqCst},
         },
     },
@@ -21,6 +21,13 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 pub use self::{rate::Rate, waits::skew};
+
+/// What a call in flight can hold at the smallest windows: its state, a window, and a piece or two on their way.
+const CALL_BYTES: u64 = 64 << 10;
+/// What a call holds while it waits: its state, and a window of its request.
+const WAITING_CALL_BYTES: u64 = 24 << 10;
+/// What a stream that waits for an action holds.
+const STREAM_BYTES: u64 = 8 << 10;
 
 /// A count with a ceiling.
 struct Slots {
@@ -40,7 +47,12 @@ impl Slots {
     }
 
     fn take(&self) -> bool {
-        let max = self.max.load(Relaxed);
+        self.take_leaving(0)
+    }
+
+    /// Takes one only if `reserve` stay free.
+    fn take_leaving(&self, reserve: u64) -> bool {
+        let max = self.max.load(Relaxed).saturating_sub(reserve);
         self.taken.fetch_update(SeqCst, SeqCst, |taken| (taken < max).then_some(taken + 1)).is_ok()
     }
 
@@ -87,7 +99,10 @@ pub struct Gate {
     slots: Slots,
     waiting: AtomicU64,
     max_waiting: AtomicU64,
+    /// How long a call waits for a limit that an operator has set.
     timeout_millis: AtomicU64,
+    /// Memory has left it fewer slots than its limit allows. A call then waits for one as long as its client does.
+    is_short_of_memory: AtomicBool,
     lines: Mutex<Vec<Line>>,
 }
 
@@ -97,25 +112,29 @@ pub struct Gates {
     pub builds: &'static Gate,
     pub api: &'static Gate,
     pub executions: &'static Gate,
+    memory_bytes: u64,
 }
 
 impl Gates {
     /// They last as long as the process, which spares every call a shared reference count.
-    pub fn new(limits: &Limits) -> Self {
+    pub fn new(limits: &Limits, memory_bytes: u64) -> Self {
         let gate = || &*Box::leak(Box::default());
-        let gates = Self { builds: gate(), api: gate(), executions: gate() };
+        let gates = Self { builds: gate(), api: gate(), executions: gate(), memory_bytes };
         gates.configure(limits);
         gates
     }
 
     pub fn configure(&self, limits: &Limits) {
-        for (gate, slots, waiting) in [
-            (self.builds, limits.calls_in_flight, limits.calls_waiting),
-            (self.api, limits.api_calls_in_flight, limits.api_calls_waiting),
-            (self.executions, limits.executions_in_flight, 0),
+        let cache_calls = self.memory_bytes / 2 / CALL_BYTES;
+        let streams = self.memory_bytes / 4 / STREAM_BYTES;
+        for (gate, slots, waiting, affordable) in [
+            (self.builds, limits.calls_in_flight, limits.calls_waiting, cache_calls),
+            (self.api, limits.api_calls_in_flight, limits.api_calls_waiting, cache_calls / 4),
+            (self.executions, limits.executions_in_flight, 0, streams),
         ] {
-            gate.slots.set_max(Some(slots));
-            gate.max_waiting.store(waiting, Relaxed);
+            gate.slots.set_max(Some(slots.min(affordable)));
+            gate.is_short_of_memory.store(affordable < slots, Relaxed);
+            gate.max_waiting.store(waiting.min(self.memory_bytes / 4 / WAITING_CALL_BYTES), Relaxed);
             gate.timeout_millis.store(millis_of(limits.queue_timeout), Relaxed);
         }
     }
@@ -132,11 +151,19 @@ impl Gates {
 }
 
 /// A call's slot, which is freed when this is dropped.
-pub struct Permit(Option<(&'static Gate, Arc<Share>)>);
+pub struct Permit {
+    slot: Option<(&'static Gate, Arc<Share>)>,
+    waited: Duration,
+}
 
 impl Permit {
+    /// How long the call waited for other tenants' calls.
+    pub fn waited(&self) -> Duration {
+        self.waited
+    }
+
     fn release(&mut self) -> Option<&'static Gate> {
-        let (gate, share) = self.0.take()?;
+        let (gate, share) = self.slot.take()?;
         share.slots.give_back();
         gate.slots.give_back();
         Some(gate)
@@ -154,15 +181,20 @@ fn over(limit: &str) -> Refusal {
 }
 
 impl Gate {
+    /// A call may stall for minutes in its slot. So a tenant leaves as many free as it holds, up to a sixteenth of all.
+    fn reserve_against(&self, share: &Share) -> u64 {
+        share.slots.taken.load(Relaxed).min(self.slots.max.load(Relaxed) / 16)
+    }
+
     fn try_take(&'static self, share: &Arc<Share>) -> Option<Permit> {
-        if !self.slots.take() {
+        if !self.slots.take_leaving(self.reserve_against(share)) {
             return None;
         }
         if !share.slots.take() {
             self.slots.give_back();
             return None;
         }
-        Some(Permit(Some((self, share.clone()))))
+        Some(Permit { slot: Some((self, share.clone())), waited: Duration::ZERO })
     }
 
     /// Waits for the tenant's rates to allow a call, and returns the timeout that is left.
@@ -190,9 +222,10 @@ impl Gate {
     pub async fn admit(&'static self, share: &Arc<Share>) -> Result<Permit, Refusal> {
         let timeout = self.pace(share).await?;
         if let Some(permit) = (share.waiting.load(SeqCst) == 0).then(|| self.try_take(share)).flatten() {
-            share.waits.record(Duration::ZERO);
             return Ok(permit);
         }
+        let waits_for_memory = self.is_short_of_memory.load(Relaxed) && share.slots.has_room();
+        let timeout = if waits_for_memory { Duration::MAX } else { timeout };
         let turn = Box::pin(tokio::time::timeout(timeout, self.enqueue(share))).await;
         turn.ok().and_then(Result::ok).ok_or_else(|| match share.slots.has_room() {
             true => Refusal::exhausted("the router is over its limit of calls in flight: try again shortly"),
@@ -249,10 +282,11 @@ impl Gate {
             let Some(line) = ready.min_by_key(|line| (line.share.slots.taken.load(SeqCst), line.ready_since)) else {
                 return;
             };
-            let Some(permit) = self.try_take(&line.share) else { return };
+            let Some(mut permit) = self.try_take(&line.share) else { return };
             self.leave(&line.share);
             let Some((call, came_at)) = line.calls.pop_front() else { return };
-            line.share.waits.record(now - std::mem::replace(&mut line.ready_since, now).max(came_at).min(now));
+            permit.waited = now.saturating_duration_since(line.ready_since.max(came_at));
+            line.ready_since = now;
             if let Err(mut unwanted) = call.send(permit) {
                 unwanted.release();
             }
@@ -267,12 +301,15 @@ mod tests {
     use super::*;
 
     fn gate(slots: u64, waiting: u64) -> &'static Gate {
-        Gates::new(&Limits {
-            calls_in_flight: slots,
-            calls_waiting: waiting,
-            queue_timeout: Duration::from_mins(1),
-            ..Limits::default()
-        })
+        Gates::new(
+            &Limits {
+                calls_in_flight: slots,
+                calls_waiting: waiting,
+                queue_timeout: Duration::from_mins(1),
+                ..Limits::default()
+            },
+            1 << 40,
+        )
         .builds
     }
 

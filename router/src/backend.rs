@@ -6,6 +6,7 @@ mod cell;
 mod connector;
 mod dialect;
 mod external;
+mod lane;
 mod link;
 mod name_guard;
 mod upstream;
@@ -23,12 +24,17 @@ use http::{
     uri::PathAndQuery,
 };
 
-use self::{cell::OwnCell, external::ExternalCache, upstream::Upstream};
+use self::{
+    cell::OwnCell,
+    external::ExternalCache,
+    upstream::{Tenancy, Upstream},
+};
 pub use self::{
     connector::{Connector, keep_probing},
     dialect::{Access, Dialect},
+    lane::{Failure, OpenCall, Sent},
     name_guard::NameGuard,
-    upstream::{Failure, OpenCall, Sent},
+    upstream::Traffic,
 };
 
 /// One thread's connections to the cells.
@@ -54,7 +60,8 @@ impl Backends {
             None => Box::new(OwnCell::new(cell.id, access, snapshot, now)?),
             Some(settings) => Box::new(ExternalCache::new(settings, access, snapshot)),
         };
-        Ok(Backend { id: cell.id, dialect, upstream: self.upstream(cell)? })
+        let upstream = self.upstream(cell)?;
+        Ok(Backend { id: cell.id, dialect, tenancy: upstream.tenancy(&access.tenant.name), upstream })
     }
 
     fn upstream(&self, cell: &Arc<Cell>) -> Result<Rc<Upstream>, Refusal> {
@@ -71,7 +78,7 @@ impl Backends {
     /// Lets go of cells that are gone or elsewhere, and hangs up on those whose certificate was revoked.
     pub fn forget_outdated(&self, snapshot: &Snapshot) {
         self.upstreams.borrow_mut().retain(|id, upstream| {
-            upstream.hang_up_if_revoked(snapshot);
+            upstream.tidy(snapshot);
             snapshot.cells.get(id).is_some_and(|cell| upstream.leads_to(cell))
         });
     }
@@ -82,6 +89,7 @@ pub struct Backend {
     id: CellId,
     pub dialect: Box<dyn Dialect>,
     upstream: Rc<Upstream>,
+    tenancy: Rc<Tenancy>,
 }
 
 impl Backend {
@@ -120,8 +128,18 @@ impl Backend {
     }
 
     /// Sends a request's head. `is_whole` says that no body follows.
-    pub async fn send(&self, request: Request<()>, is_whole: bool) -> Result<Sent, Failure> {
-        self.upstream.send(request, is_whole).await
+    pub async fn send(&self, traffic: Traffic, request: Request<()>, is_whole: bool) -> Result<Sent, Failure> {
+        self.upstream.send(&self.tenancy, traffic, request, is_whole).await
+    }
+
+    /// Says that a call has moved much data, so that the tenant's next calls leave the shared connection.
+    pub fn note_bulk(&self) {
+        self.tenancy.note_bulk();
+    }
+
+    /// What is left of the time that an answer took, once the network's own round trip is taken off.
+    pub fn beyond_round_trip(&self, answered_in: Duration) -> Duration {
+        self.upstream.beyond_round_trip(answered_in)
     }
 
     /// For topology's judgement of the cell's health.

@@ -15,7 +15,7 @@ use std::{
 };
 
 use cellgate_model::Rpc;
-use cellgate_net::{grpc, server::Connection};
+use cellgate_net::{grpc, server::Connection, turns};
 use cellgate_proto::Refusal;
 use cellgate_telemetry::Recorder;
 use http::request::Parts;
@@ -46,6 +46,7 @@ impl OpenCalls {
             interrupt: Interrupt::default(),
             deadline: grpc::timeout(&head.headers).into(),
             idle: Cell::default(),
+            waited: turns::waited().into(),
             permit: None.into(),
             streams: None.into(),
             table: self.clone(),
@@ -67,6 +68,8 @@ pub struct Call {
     deadline: Cell<Option<Duration>>,
     /// Since anything moved, as the watchdog counts it.
     idle: Cell<Duration>,
+    /// For its first turn on the thread, and for its slot.
+    waited: Cell<Duration>,
     permit: Cell<Option<Permit>>,
     streams: Cell<Option<Weak<dyn Abort>>>,
     table: Rc<OpenCalls>,
@@ -84,7 +87,13 @@ impl Call {
 
     /// Keeps the call's slot until the call ends.
     pub fn hold(&self, permit: Permit) {
+        self.waited.update(|waited| waited + permit.waited());
         self.permit.set(Some(permit));
+    }
+
+    /// How long it has waited in this router, other than for its tenant's own limits.
+    pub fn waited(&self) -> Duration {
+        self.waited.get()
     }
 
     pub fn abort_when_ended(&self, streams: Weak<dyn Abort>) {

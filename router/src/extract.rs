@@ -22,11 +22,13 @@ pub struct Target {
     pub operation_cell: Option<CellId>,
     /// It came under `/api/v1`, which has limits of its own.
     pub is_api: bool,
+    /// How much it says that it will move. Nothing but the choice of a connection depends on this.
+    pub announced_bytes: Option<u64>,
 }
 
 impl Target {
     fn new(rpc: Rpc, instance: String) -> Self {
-        Self { rpc, instance, operation_cell: None, is_api: false }
+        Self { rpc, instance, operation_cell: None, is_api: false, announced_bytes: None }
     }
 }
 

@@ -26,6 +26,7 @@ use std::{
 };
 
 use anyhow::ensure;
+use cellgate_fair::Pool;
 use cellgate_model::{Address, Role};
 use cellgate_net::{
     cluster::{Snapshots, TopologyClient, Watch},
@@ -34,6 +35,8 @@ use cellgate_net::{
     server::{ConnectionLimits, Server},
     shutdown::Shutdown,
     tls::{Identity, PublicTls},
+    turns,
+    windows::WindowBudget,
 };
 use cellgate_telemetry::{
     Recorder,
@@ -65,6 +68,8 @@ pub struct Options {
     /// Reads go to a tenant's replica in this region.
     pub region: Option<String>,
     pub threads: usize,
+    /// What its windows, buffers and queues come out of.
+    pub memory_bytes: u64,
     /// Default: a file in the state folder.
     pub audit: Option<audit::Destination>,
 }
@@ -90,7 +95,7 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     ensure!(role == Role::Router, "{} is the identity of {role}, not of a router", options.identity.display());
     files::create_private_dir(&options.state_dir)?;
     let own_file = audit::Destination::File(options.state_dir.join(audit::FILE_NAME));
-    let audit = Audit::open(&options.audit.unwrap_or(own_file), Box::new(|| None))?;
+    let audit = Audit::open(&options.audit.unwrap_or(own_file), Box::new(|| None), options.memory_bytes)?;
     let recorder = Arc::new(Recorder::new(audit, "cellgate_router_call_duration_seconds"));
 
     let topology = TopologyClient::new(&options.topology, &identity);
@@ -102,22 +107,26 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     let watch = watch?;
     let snapshots = watch.snapshots.clone();
 
-    let gates = Gates::new(snapshots.load().limits());
-    let tenants = Arc::<Tenants>::default();
+    let gates = Gates::new(snapshots.load().limits(), options.memory_bytes);
+    let request_memory = Pool::new(options.memory_bytes / 4);
+    let tenants = Arc::new(Tenants::new(request_memory.clone()));
     let statistics = Arc::<Statistics>::default();
     let key_sets = KeySets::load(&options.state_dir);
-    let connector = Arc::new(Connector::new(identity, snapshots.clone(), statistics.clone()));
-    let extractor = Arc::<Extractor>::default();
+    let answer_windows = WindowBudget::within(options.memory_bytes);
+    let connector = Arc::new(Connector::new(identity, snapshots.clone(), statistics.clone(), answer_windows));
+    let extractor = Arc::new(Extractor::new(request_memory));
     let endpoints = Arc::new(Endpoints::new(topology.clone(), gates, tenants.clone(), shutdown.clone()));
 
     let address = options.listener.local_addr()?;
     let mut server = Server::new("router", options.listener);
     server.threads = options.threads;
+    server.windows = WindowBudget::within(options.memory_bytes);
     server.tls = options.tls.as_ref().map(PublicTls::config);
     if let Some(tls) = options.tls {
         tasks.spawn(tls.follow_files());
     }
     tasks.spawn(follow_limits(snapshots.clone(), server.limits.clone(), gates, tenants.clone()));
+    tasks.spawn(turns::keep_watch());
     tasks.spawn(key_sets.clone().keep_fresh(snapshots.clone()));
     tasks.spawn(backend::keep_probing(connector.clone(), snapshots.clone()));
     let sources = report::Sources { gates, tenants: tenants.clone(), statistics: statistics.clone() };

@@ -98,6 +98,7 @@ impl Pipeline {
         };
         route.tenant.permits(target.rpc, route.rights, Timestamp::now())?;
         connection.trust();
+        connection.note_call(&route.tenant.name);
 
         call.hold(self.admit(&target, &route).await?);
 

@@ -4,7 +4,7 @@ mod answer;
 mod pacer;
 mod upload;
 
-use std::{future::poll_fn, net::IpAddr, pin::Pin, rc::Rc, task::Poll};
+use std::{future::poll_fn, net::IpAddr, pin::Pin, rc::Rc, task::Poll, time::Instant};
 
 use cellgate_model::Rpc;
 use cellgate_proto::Refusal;
@@ -13,12 +13,15 @@ use http::request::Parts;
 pub use self::answer::Answer;
 use self::{answer::Exchange, upload::Upload};
 use crate::{
-    backend::{Backend, Failure, Sent},
+    backend::{Backend, Failure, Sent, Traffic},
     call::Call,
     extract::Target,
     request_body::RequestBody,
     route::Route,
 };
+
+/// A call that moves this much is worth a connection of its tenant's own.
+const BULK_BYTES: u64 = 256 << 10;
 
 /// The parts of a call that stay the same from one attempt to the next.
 #[derive(Clone, Copy)]
@@ -48,7 +51,8 @@ pub async fn send(
         span.pass_on(request.headers_mut());
     }
     let is_whole = body.is_exhausted();
-    let Sent { mut response, body: outgoing, open_call } = backend.send(request, is_whole).await?;
+    let sent_at = Instant::now();
+    let Sent { mut response, body: outgoing, open_call } = backend.send(traffic_of(target), request, is_whole).await?;
     if backend.dialect.keeps_audit_log() {
         call.log.leave_audit_to_cell();
     }
@@ -59,8 +63,21 @@ pub async fn send(
         Err(refusal) => Poll::Ready(Err(refusal.into())),
     })
     .await?;
+    if upload.was_whole() && !rpc.may_stay_silent() {
+        route.state.share.waits.record(call.waited() + backend.beyond_round_trip(sent_at.elapsed()));
+    }
     let exchange = Exchange { rpc, route: route.clone(), backend: backend.clone(), _open_call: open_call };
     Ok(Answer { response, upload, exchange })
+}
+
+fn traffic_of(target: &Target) -> Traffic {
+    if target.rpc.watches_action() {
+        Traffic::Execution
+    } else if target.announced_bytes.is_some_and(|bytes| bytes >= BULK_BYTES) {
+        Traffic::Bulk
+    } else {
+        Traffic::Light
+    }
 }
 
 /// An Execute that the cell may have taken must not be sent again, since its action could then run twice.

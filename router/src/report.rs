@@ -88,14 +88,14 @@ impl Reporter {
     }
 
     fn measure_waits(&mut self) {
-        let mut waits = Vec::new();
+        self.report.queue_waits.clear();
         for (name, state) in self.sources.tenants.all() {
             let wait = state.share.waits.take_p95();
             metrics::gauge!("cellgate_router_queue_wait_p95_seconds", "tenant" => name.to_string())
                 .set(wait.unwrap_or(0.0));
-            waits.extend(wait);
+            self.report.queue_waits.extend(wait.map(|wait| (name.to_string(), wait)));
         }
-        self.report.queue_skew = admission::skew(waits);
+        self.report.queue_skew = admission::skew(self.report.queue_waits.values().copied().collect());
     }
 
     fn refusals(&self) -> BTreeMap<String, u64> {

@@ -7,15 +7,18 @@ use std::{
 };
 
 use bytes::Bytes;
+use cellgate_fair::{Permit, Share};
 use cellgate_model::status::bytes_in_words;
-use cellgate_net::server::{Incoming, STREAM_WINDOW};
+use cellgate_net::{server::Incoming, windows::MAX_STREAM_WINDOW};
 use cellgate_proto::Refusal;
 use http_body::Body;
 
 /// A cell that has not taken a call cannot have let more than one window through, so this covers a refusal,
 /// unless the bytes came in more pieces than are kept.
-const RESEND_BYTES: u64 = STREAM_WINDOW as u64 + (768 << 10);
+const RESEND_BYTES: u64 = MAX_STREAM_WINDOW as u64 + (768 << 10);
 const RESEND_PIECES: usize = 256;
+/// What a call's slot covers. Beyond it, the kept bytes come out of the tenant's share of the router's memory.
+const FREE_BYTES: u64 = 16 << 10;
 /// How long the rest of a refused request is read.
 const LINGER: Duration = Duration::from_secs(10);
 
@@ -27,6 +30,8 @@ pub struct RequestBody {
     /// All that was read from the client, for as long as it is little enough to keep.
     kept: Vec<Bytes>,
     is_all_kept: bool,
+    /// For the kept pieces.
+    memory: Option<Permit>,
     /// How many of the kept pieces the present attempt has taken.
     taken: usize,
     read_bytes: u64,
@@ -40,6 +45,7 @@ impl RequestBody {
             incoming: Some(incoming),
             kept: Vec::new(),
             is_all_kept: true,
+            memory: None,
             taken: 0,
             read_bytes: 0,
             max_bytes: None,
@@ -86,7 +92,8 @@ impl RequestBody {
         poll_fn(|cx| self.poll_client(cx)).await
     }
 
-    pub fn put_back(&mut self, pieces: [Bytes; 2]) {
+    pub fn put_back(&mut self, pieces: [Bytes; 2], memory: Option<Permit>) {
+        self.memory = memory;
         self.kept.extend(pieces.into_iter().filter(|piece| !piece.is_empty()));
     }
 
@@ -97,10 +104,10 @@ impl RequestBody {
     }
 
     /// The next piece for the present attempt: first those that were kept, then new ones from the client.
-    pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
+    pub fn poll_next(&mut self, cx: &mut Context<'_>, memory: &Share) -> Poll<Result<Option<Bytes>, Refusal>> {
         if self.taken == self.kept.len() {
             let Some(data) = ready!(self.poll_client(cx))? else { return Poll::Ready(Ok(None)) };
-            if !self.is_all_kept || self.read_bytes > RESEND_BYTES || self.kept.len() >= RESEND_PIECES {
+            if !self.may_keep_more(memory) {
                 self.forget_taken();
                 return Poll::Ready(Ok(Some(data)));
             }
@@ -110,11 +117,27 @@ impl RequestBody {
         Poll::Ready(Ok(Some(self.kept[self.taken - 1].clone())))
     }
 
+    /// A tenant that is short of memory does not wait for it: its call just cannot be sent again.
+    fn may_keep_more(&mut self, memory: &Share) -> bool {
+        if !self.is_all_kept || self.read_bytes > RESEND_BYTES || self.kept.len() >= RESEND_PIECES {
+            return false;
+        }
+        match &mut self.memory {
+            _ if self.read_bytes <= FREE_BYTES => true,
+            Some(permit) => permit.try_grow(self.read_bytes.saturating_sub(permit.units())),
+            None => {
+                self.memory = memory.try_acquire(self.read_bytes);
+                self.memory.is_some()
+            }
+        }
+    }
+
     /// Gives up sending the call again, as when the backend has answered.
     pub fn forget_taken(&mut self) {
         self.kept.drain(..self.taken);
         self.taken = 0;
         self.is_all_kept = false;
+        self.memory.take_if(|_| self.kept.is_empty());
     }
 }
 

@@ -47,6 +47,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         data_dir: args.data_dir.unwrap_or_else(|| args.cluster.folder.get().cell_data(args.id)),
         listener: args.listen.as_deref().map(bind).transpose()?,
         threads: args.data_path.threads(),
+        memory_bytes: args.data_path.memory_bytes(),
         audit: args.data_path.audit_log,
     };
     cellgate_cell::run(options, observer, process.shutdown.clone()).await

@@ -128,6 +128,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         database: None,
     };
     topologies.spawn(cellgate_topology::run(options, observers.topology.clone(), stop_topology.clone()));
+    // The router and the cells share the one budget.
+    let memory_bytes = args.data_path.memory_bytes() / (cell_listeners.len() as u64 + 1);
     let (threads, audit) = (args.data_path.threads(), args.data_path.audit_log);
     for ((id, listener), observer) in cell_listeners.into_iter().zip(&observers.cells) {
         let (topology, identity, data_dir) = (topology.clone(), identity(Role::Cell(id))?, folder.cell_data(id));
@@ -138,6 +140,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             data_dir,
             listener: Some(listener),
             threads,
+            memory_bytes,
             audit: audit.clone(),
         };
         cells.spawn(cellgate_cell::run(options, observer.clone(), stop_cells.clone()));
@@ -151,6 +154,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         tls: None,
         region: None,
         threads,
+        memory_bytes,
         audit,
     };
     routers.spawn(cellgate_router::run(options, observers.router.clone(), stop_router.clone()));

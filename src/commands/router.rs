@@ -57,6 +57,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         listener: bind(&args.listen)?,
         region: args.region,
         threads: args.data_path.threads(),
+        memory_bytes: args.data_path.memory_bytes(),
         audit: args.data_path.audit_log,
     };
     cellgate_router::run(options, observer, process.shutdown.clone()).await

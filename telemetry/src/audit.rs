@@ -1,6 +1,7 @@
 //! The audit log: one JSON line for each call, formatted and written by a thread of its own.
 
 mod line;
+mod room;
 mod sink;
 
 use std::{sync::Arc, thread::JoinHandle, time::Duration};
@@ -10,11 +11,11 @@ use http::HeaderValue;
 use parking_lot::{Condvar, Mutex};
 
 pub use self::sink::{Destination, FILE_NAME, rotated_files};
-use self::{line::Line, sink::Sink};
+use self::{line::Line, room::Room, sink::Sink};
 use crate::record::CallRecord;
 
-/// Records that wait for a slow disk may take this much memory. Beyond it they are counted, not kept.
-const QUEUE_BYTES: usize = 64 * MIB as usize;
+/// Records that wait for a slow disk may take this much memory at most. Beyond it they are counted, not kept.
+const MAX_QUEUE_BYTES: u64 = 64 * MIB;
 const WRITE_EVERY: Duration = Duration::from_millis(20);
 const WRITE_BYTES: usize = 256 * 1024;
 
@@ -24,7 +25,7 @@ pub type Ids = Box<dyn FnMut() -> Option<u64> + Send>;
 #[derive(Default)]
 struct Queue {
     records: Vec<Line>,
-    bytes: usize,
+    room: Room,
     dropped: u64,
     closed: bool,
 }
@@ -38,29 +39,34 @@ struct Shared {
 /// The queue in front of the log, and the thread that empties it.
 pub struct Audit {
     shared: Option<Arc<Shared>>,
+    queue_bytes: usize,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Audit {
-    pub fn open(destination: &Destination, ids: Ids) -> anyhow::Result<Self> {
-        let Some(sink) = Sink::open(destination)? else { return Ok(Self { shared: None, writer: None.into() }) };
+    /// `memory_bytes` is the budget of the whole process.
+    pub fn open(destination: &Destination, ids: Ids, memory_bytes: u64) -> anyhow::Result<Self> {
+        let queue_bytes = (memory_bytes / 16).min(MAX_QUEUE_BYTES) as usize;
+        let Some(sink) = Sink::open(destination)? else {
+            return Ok(Self { shared: None, queue_bytes, writer: None.into() });
+        };
         let shared = Arc::<Shared>::default();
         let theirs = shared.clone();
         let writer = std::thread::Builder::new().name("audit".into()).spawn(move || write_all(&theirs, sink, ids))?;
-        Ok(Self { shared: Some(shared), writer: Some(writer).into() })
+        Ok(Self { shared: Some(shared), queue_bytes, writer: Some(writer).into() })
     }
 
     pub(crate) fn record(&self, record: CallRecord) {
         let Some(shared) = &self.shared else { return };
         let bytes =
             1024 + record.digests.len() * size_of::<Hash>() + record.metadata.as_ref().map_or(0, HeaderValue::len);
+        let instance = record.instance;
         let line = Line::of(record);
         let mut queue = shared.queue.lock();
-        if queue.bytes + bytes > QUEUE_BYTES {
+        if !queue.room.take(instance, bytes, self.queue_bytes) {
             queue.dropped += 1;
             return;
         }
-        queue.bytes += bytes;
         queue.records.push(line);
         if queue.records.len() == 1 {
             shared.arrived.notify_one();
@@ -89,7 +95,7 @@ fn write_all(shared: &Shared, mut sink: Sink, mut ids: Ids) {
             shared.arrived.wait_for(&mut queue, Duration::from_secs(1));
         }
         std::mem::swap(&mut queue.records, &mut records);
-        queue.bytes = 0;
+        queue.room = Room::default();
         let (mut lost, closed) = (std::mem::take(&mut queue.dropped), queue.closed);
         drop(queue);
 

@@ -11,6 +11,7 @@ use std::{
     time::Duration,
 };
 
+use cellgate_model::TenantName;
 use rustls::ServerConfig;
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
@@ -25,10 +26,18 @@ use super::{
     http1,
     http2::{self, PREFACE},
 };
-use crate::{BoxError, Coalesced, Stream, tls::Certificate};
+use crate::{BoxError, Coalesced, Stream, tls::Certificate, turns::Turns, windows::WindowBudget};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 pub const HEADER_BYTES: u32 = 32 * 1024;
+
+/// What all connections of a server have in common.
+#[derive(Clone)]
+pub struct Settings {
+    pub tls: Option<Arc<ServerConfig>>,
+    pub max_frame_bytes: u32,
+    pub windows: Arc<WindowBudget>,
+}
 
 /// The connection that a request came on.
 pub struct Connection {
@@ -36,12 +45,18 @@ pub struct Connection {
     /// The client's, verified against the server's CA.
     pub certificate: Option<Certificate>,
     pub(super) handle: ConnectionHandle,
+    pub(super) turns: Turns,
 }
 
 impl Connection {
     /// Lifts the bounds on callers without a credential.
     pub fn trust(&self) {
         self.handle.trust();
+    }
+
+    /// Says which tenant the running call is for, so that it takes that tenant's turns on the thread.
+    pub fn note_call(&self, tenant: &TenantName) {
+        self.turns.note_call(tenant);
     }
 
     /// Closes it once its open calls have ended. A peer whose certificate was replaced then comes back with the new one.
@@ -64,18 +79,17 @@ pub async fn serve<H: Handler>(
     stream: std::net::TcpStream,
     peer: SocketAddr,
     handle: ConnectionHandle,
-    tls: Option<Arc<ServerConfig>>,
-    max_frame_bytes: u32,
+    settings: Settings,
     handler: Rc<H>,
 ) {
     let served = async {
         let expelled = poll_fn(|cx| if handle.must_close(cx.waker()) { Poll::Ready(()) } else { Poll::Pending });
         let (stream, certificate) = tokio::select! {
-            secured = secure(TcpStream::from_std(stream)?, tls) => secured?,
+            secured = secure(TcpStream::from_std(stream)?, settings.tls.clone()) => secured?,
             () = expelled => return Ok(()),
         };
-        let connection = Rc::new(Connection { peer, certificate, handle });
-        speak_http(stream, connection, max_frame_bytes, handler).await
+        let connection = Rc::new(Connection { peer, certificate, handle, turns: Turns::default() });
+        speak_http(stream, connection, &settings, handler).await
     };
     if let Err(error) = served.await {
         tracing::debug!(%peer, "a connection failed: {}", cellgate_telemetry::explain(&*error));
@@ -96,7 +110,7 @@ async fn read_opening(io: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> 
 async fn speak_http<H: Handler>(
     stream: Stream,
     connection: Rc<Connection>,
-    max_frame_bytes: u32,
+    settings: &Settings,
     handler: Rc<H>,
 ) -> Result<(), BoxError> {
     let io = Coalesced::new(stream);
@@ -105,7 +119,7 @@ async fn speak_http<H: Handler>(
         let is_http2 = opening == PREFACE;
         let rewound = tokio::io::join(Cursor::new(opening).chain(io.clone()), io.clone());
         match is_http2 {
-            true => http2::serve(rewound, &connection, max_frame_bytes, handler).await?,
+            true => http2::serve(rewound, &connection, settings, handler).await?,
             false => Box::pin(http1::serve(rewound, &connection, handler)).await?,
         }
         Ok::<_, BoxError>(())
@@ -119,7 +133,7 @@ async fn speak_http<H: Handler>(
         io.allow_reads(if connection.handle.is_trusted() { 32 } else { usize::from(!io.is_backed_up()) });
         http.as_mut().poll(cx)
     });
-    io.drive(obeying).await?
+    connection.turns.run(pin!(io.drive(obeying))).await?
 }
 
 #[cfg(test)]

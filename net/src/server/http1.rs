@@ -17,7 +17,7 @@ pub async fn serve<H: Handler>(
     handler: Rc<H>,
 ) -> hyper::Result<()> {
     let service = service_fn(|request: http::Request<_>| {
-        let answer = handler.clone().handle(request.map(Incoming::Http1), connection.clone());
+        let answer = handler.clone().handle(request.map(Incoming::of_http1), connection.clone());
         Box::pin(answer).map(Ok::<_, Infallible>)
     });
     let mut builder = Builder::new();

@@ -10,10 +10,18 @@ use bytes::Bytes;
 use cellgate_proto::Refusal;
 use http_body::{Body, Frame};
 
+use crate::windows::OpenStream;
+
 /// A request's body.
-pub enum Incoming {
+pub struct Incoming(Source);
+
+enum Source {
     Http1(hyper::body::Incoming),
-    Http2(h2::RecvStream),
+    Http2 {
+        stream: h2::RecvStream,
+        /// Until the end has been read.
+        open: Option<OpenStream>,
+    },
 }
 
 fn broken<E>(_: E) -> Refusal {
@@ -21,20 +29,29 @@ fn broken<E>(_: E) -> Refusal {
 }
 
 impl Incoming {
+    pub(super) fn of_http1(body: hyper::body::Incoming) -> Self {
+        Self(Source::Http1(body))
+    }
+
+    pub(super) fn of_http2(stream: h2::RecvStream, open: OpenStream) -> Self {
+        Self(Source::Http2 { stream, open: Some(open) })
+    }
+
     pub fn is_http1(&self) -> bool {
-        matches!(self, Self::Http1(_))
+        matches!(self.0, Source::Http1(_))
     }
 
     /// The next bytes, which are never none at all. A stream that breaks is never taken for one that ended.
     pub fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
         loop {
-            let data = match self {
-                Self::Http1(body) => {
+            let data = match &mut self.0 {
+                Source::Http1(body) => {
                     let frame = ready!(Pin::new(body).poll_frame(cx)).transpose().map_err(broken)?;
                     frame.map(|frame| frame.into_data().unwrap_or_default())
                 }
-                Self::Http2(stream) => {
+                Source::Http2 { stream, open } => {
                     let data = ready!(stream.poll_data(cx)).transpose().map_err(broken)?;
+                    open.take_if(|_| data.is_none() || stream.is_end_stream());
                     // This fails only for more than was received.
                     data.inspect(|data| drop(stream.flow_control().release_capacity(data.len())))
                 }
@@ -60,9 +77,9 @@ impl Body for Incoming {
     }
 
     fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Http1(body) => body.is_end_stream(),
-            Self::Http2(stream) => stream.is_end_stream(),
+        match &self.0 {
+            Source::Http1(body) => body.is_end_stream(),
+            Source::Http2 { stream, .. } => stream.is_end_stream(),
         }
     }
 }

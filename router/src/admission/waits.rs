@@ -1,4 +1,4 @@
-//! How long each tenant's calls wait for other tenants', and how uneven that is.
+//! How long each tenant's calls wait, in the router or in their cell, and how uneven that is.
 
 use std::{
     sync::atomic::{AtomicU32, Ordering::Relaxed},
@@ -14,7 +14,11 @@ pub struct Waits([AtomicU32; BUCKETS]);
 
 impl Waits {
     pub fn record(&self, wait: Duration) {
-        let bucket = if wait.is_zero() { 0 } else { ((wait.as_secs_f64() * 1000.0).log2() * 2.0).ceil() as usize };
+        let bucket = if wait <= Duration::from_millis(1) {
+            0
+        } else {
+            ((wait.as_secs_f64() * 1000.0).log2() * 2.0).ceil() as usize
+        };
         self.0[bucket.min(BUCKETS - 1)].fetch_add(1, Relaxed);
     }
 

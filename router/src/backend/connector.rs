@@ -10,6 +10,7 @@ use cellgate_net::{
     Dialer,
     cluster::{REPORT_EVERY, Snapshots},
     tls::Identity,
+    windows::WindowBudget,
 };
 use futures_util::future::join_all;
 
@@ -21,11 +22,18 @@ pub struct Connector {
     /// For the certificates that were revoked.
     snapshots: Snapshots,
     pub(super) statistics: Arc<Statistics>,
+    /// For what cells send ahead.
+    pub(super) windows: Arc<WindowBudget>,
 }
 
 impl Connector {
-    pub fn new(identity: Identity, snapshots: Snapshots, statistics: Arc<Statistics>) -> Self {
-        Self { identity, snapshots, statistics }
+    pub fn new(
+        identity: Identity,
+        snapshots: Snapshots,
+        statistics: Arc<Statistics>,
+        windows: Arc<WindowBudget>,
+    ) -> Self {
+        Self { identity, snapshots, statistics, windows }
     }
 
     pub(super) fn dialer(&self, cell: &Cell) -> anyhow::Result<Dialer> {

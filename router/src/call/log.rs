@@ -117,6 +117,11 @@ impl CallLog {
         self.subject.replace(Subject::Unrouted(unrouted));
     }
 
+    /// What it has moved so far, in both directions.
+    pub fn bytes(&self) -> u64 {
+        self.bytes.get()
+    }
+
     pub fn add_bytes(&self, bytes: usize) {
         self.bytes.update(|total| total + bytes as u64);
     }

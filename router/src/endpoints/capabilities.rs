@@ -18,7 +18,10 @@ use http::{
 use parking_lot::Mutex;
 use prost::Message;
 
-use crate::{backend::Backend, route::Route};
+use crate::{
+    backend::{Backend, Traffic},
+    route::Route,
+};
 
 const TIMEOUT: Duration = Duration::from_millis(1800);
 
@@ -62,7 +65,7 @@ async fn ask(backend: &Backend, instance: &str) -> Option<ServerCapabilities> {
         backend.own_request(Method::POST, Rpc::GetCapabilities.grpc_path().map(PathAndQuery::from_static));
     request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
     request.headers_mut().insert(TE, HeaderValue::from_static("trailers"));
-    let mut sent = backend.send(request, false).await.ok()?;
+    let mut sent = backend.send(Traffic::Light, request, false).await.ok()?;
     sent.body.send(grpc::frame(&GetCapabilitiesRequest { instance_name: instance.into() }), true).ok()?;
     let mut receiving = sent.response.await.ok()?.into_body();
     let mut bytes = Vec::new();

@@ -21,6 +21,7 @@ use super::Request;
 use crate::{
     admission::Gate,
     auth::{Caller, Proof, session},
+    backend::Traffic,
     call::Call,
     extract,
     request_body::RequestBody,
@@ -161,7 +162,7 @@ impl Sessions {
 async fn warm(route: Rc<Route>) {
     let Some(owner) = route.owner().ok().filter(|owner| owner.serves(Rpc::HttpAuth)) else { return };
     let request = owner.own_request(Method::POST, Some(PathAndQuery::from_static(AUTH_PATH)));
-    if let Ok(sent) = owner.send(request, true).await {
+    if let Ok(sent) = owner.send(Traffic::Light, request, true).await {
         let _ = sent.response.await;
     }
 }

@@ -20,13 +20,13 @@ pub fn of_http(
 ) -> Result<Target, Refusal> {
     let route = HttpRoute::parse(&head.method, head.uri.path(), |name| snapshot.is_alias(name))?;
     call.log.set_rpc(route.rpc);
+    let announced_bytes = head.headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
     if let Some(instance) = route.instance {
-        return Ok(Target::new(route.rpc, instance.into()));
+        return Ok(Target { announced_bytes, ..Target::new(route.rpc, instance.into()) });
     }
-    let announced = head.headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
-    body.limit(snapshot.limits().api_body_bytes, announced);
+    body.limit(snapshot.limits().api_body_bytes, announced_bytes);
     call.set_deadline(snapshot.limits().api_deadline);
-    Ok(Target { is_api: true, ..Target::new(route.rpc, api_instance(head, caller)?) })
+    Ok(Target { is_api: true, announced_bytes, ..Target::new(route.rpc, api_instance(head, caller)?) })
 }
 
 /// The instance name of a call of `/api/v1`: from its header, or from a credential that covers only one tenant.

@@ -16,7 +16,7 @@ use http::{HeaderMap, Response, StatusCode};
 use http_body::Frame;
 use tonic::Code;
 
-use super::{pacer::Pacer, upload::Upload};
+use super::{BULK_BYTES, pacer::Pacer, upload::Upload};
 use crate::{
     backend::{Backend, OpenCall},
     call::{Abort, Call},
@@ -113,6 +113,9 @@ impl Streams {
             // This is polled only when the client has room, so the client's pace becomes the cell's.
             let _ = receiving.flow_control().release_capacity(data.len());
             call.note_progress(data.len());
+            if call.log.bytes() >= BULK_BYTES {
+                exchange.backend.note_bulk();
+            }
             pacer.spend(&exchange.route.state.share.bytes, data.len());
             return Poll::Ready(Ok(Some(Frame::data(data))));
         }

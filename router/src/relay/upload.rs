@@ -14,12 +14,18 @@ pub struct Upload {
     name_guard: Option<Box<NameGuard>>,
     pacer: Pacer,
     is_done: bool,
+    pieces: usize,
 }
 
 impl Upload {
     /// `is_done` says that the request has no body.
     pub fn new(outgoing: Outgoing, name_guard: Option<Box<NameGuard>>, is_done: bool) -> Self {
-        Self { outgoing, name_guard, pacer: Pacer::default(), is_done }
+        Self { outgoing, name_guard, pacer: Pacer::default(), is_done, pieces: 0 }
+    }
+
+    /// Whether the request came in one piece, so that the time until its answer is none of the client's doing.
+    pub fn was_whole(&self) -> bool {
+        self.is_done && self.pieces <= 1
     }
 
     /// Sends what it can, and has the task woken when it can send more.
@@ -48,7 +54,8 @@ impl Upload {
             return Poll::Ready(Ok(()));
         }
         ready!(self.pacer.poll_ready(cx));
-        let data = ready!(body.poll_next(cx))?.unwrap_or_default();
+        let data = ready!(body.poll_next(cx, &route.state.request_memory))?.unwrap_or_default();
+        self.pieces += usize::from(!data.is_empty());
         call.note_progress(data.len());
         self.pacer.spend(&route.state.share.bytes, data.len());
         if let Some(name_guard) = &mut self.name_guard {
