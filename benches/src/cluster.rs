@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use cellgate_load::{Client, Endpoint};
+use cellgate_load::{Account, Client, Endpoint};
 use cellgate_model::{Address, Credentials, Rights};
 use cellgate_net::{Dialer, cluster::TopologyClient, tls::Identity};
 use cellgate_proto::v1::{CreateKeyRequest, Empty, admin_service_client::AdminServiceClient};
@@ -24,7 +24,7 @@ use tokio::{
 
 use crate::{
     Bench,
-    process::{Process, free_port, until},
+    process::{Meter, Process, free_port, settled_cpu, until},
 };
 
 pub fn tenant(number: usize) -> String {
@@ -64,43 +64,76 @@ pub async fn until_served(client: &Client) -> anyhow::Result<()> {
     until("a cell serves", async || client.find_missing(Vec::new()).await.map(drop)).await
 }
 
+/// How a router reaches its cells.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Link {
     MutualTls,
     Plaintext,
 }
 
+/// How a cluster's processes are started.
+pub struct Launch {
+    pub program: PathBuf,
+    /// The memory budget of each router and cell.
+    pub memory_mib: Option<u32>,
+    /// More lines for each cell in config.toml.
+    pub cell_keys: String,
+}
+
+impl Launch {
+    /// The binary under measurement, with nothing set.
+    pub fn of(bench: &Bench) -> Self {
+        Self { program: bench.args.cellgate.clone(), memory_mib: None, cell_keys: String::new() }
+    }
+
+    fn command(&self, folder: &ClusterFolder, server: &str, ops_port: u16) -> Command {
+        let mut command = Command::new(&self.program);
+        command.arg(server).arg("--dir").arg(&folder.0).args(["--ops-listen", &format!("127.0.0.1:{ops_port}")]);
+        // As a variable, which a build without the flag ignores.
+        command.envs(self.memory_mib.map(|mib| ("CELLGATE_MEMORY_MIB", mib.to_string())));
+        command
+    }
+}
+
+/// A running topology, and what it takes to start its routers and cells.
 pub struct Cluster {
     pub folder: ClusterFolder,
     pub address: Address,
     pub admin: TopologyClient,
     pub topology: Process,
-    program: PathBuf,
+    launch: Launch,
     cell_ports: Vec<u16>,
     /// The part of config.toml that never changes.
     layout: String,
 }
 
+/// A running router.
 pub struct Router {
     pub process: Process,
     pub endpoint: Endpoint,
     ops_port: u16,
 }
 
-fn command(program: &Path, folder: &ClusterFolder, server: &str, ops_port: u16) -> Command {
-    let mut command = Command::new(program);
-    command.arg(server).arg("--dir").arg(&folder.0).args(["--ops-listen", &format!("127.0.0.1:{ops_port}")]);
-    command
-}
-
 impl Cluster {
     /// Starts topology. The cells have the ids from 1 on, and `settings` is the rest of config.toml.
     pub async fn start(bench: &Bench, name: &str, cells: &[u16], link: Link, settings: &str) -> anyhow::Result<Self> {
+        Self::launch(bench, Launch::of(bench), name, cells, link, settings).await
+    }
+
+    async fn launch(
+        bench: &Bench,
+        launch: Launch,
+        name: &str,
+        cells: &[u16],
+        link: Link,
+        settings: &str,
+    ) -> anyhow::Result<Self> {
         let (folder, port) = (ClusterFolder(bench.folder(name)?), free_port()?);
         let mut layout = format!("[topology]\naddress = \"127.0.0.1:{port}\"\n");
         let scheme = if link == Link::Plaintext { "grpc://" } else { "" };
         for (id, port) in (1..).zip(cells) {
             write!(layout, "[[cells]]\nid = {id}\naddress = \"{scheme}127.0.0.1:{port}\"\n")?;
+            writeln!(layout, "{}", launch.cell_keys)?;
         }
         fs::write(folder.config(), format!("{layout}{settings}"))?;
         if !folder.exists() {
@@ -110,8 +143,7 @@ impl Cluster {
         for name in (1..=cells.len()).map(|id| format!("cell-{id}")) {
             ca.issue(&name, pki::LIFETIME, &folder.identity(&name))?;
         }
-        let program = bench.args.cellgate.clone();
-        let mut command = command(&program, &folder, "topology", free_port()?);
+        let mut command = launch.command(&folder, "topology", free_port()?);
         let topology = Process::start(&mut command, &folder.0.join("topology.log"), port).await?;
         let address = Address { host: "127.0.0.1".into(), port, plaintext: false };
         let identity = Identity::load(&folder.identity("admin"), None)?;
@@ -119,7 +151,7 @@ impl Cluster {
         // It listens while it still reads config.toml.
         let list = |channel| async move { AdminServiceClient::new(channel).list_keys(Empty {}).await };
         until("topology answers", async || Ok(admin.call(Duration::from_secs(5), list).await?)).await?;
-        Ok(Self { folder, address, admin, topology, program, cell_ports: cells.into(), layout })
+        Ok(Self { folder, address, admin, topology, launch, cell_ports: cells.into(), layout })
     }
 
     pub fn configure(&self, settings: &str) -> anyhow::Result<()> {
@@ -138,7 +170,7 @@ impl Cluster {
 
     /// Cell 1, with one thread for calls.
     pub async fn cell(&self) -> anyhow::Result<Process> {
-        let mut command = command(&self.program, &self.folder, "cell", free_port()?);
+        let mut command = self.launch.command(&self.folder, "cell", free_port()?);
         command.args(["--id", "1", "--threads", "1"]);
         Process::start(&mut command, &self.folder.0.join("cell.log"), self.cell_ports[0]).await
     }
@@ -146,7 +178,7 @@ impl Cluster {
     /// With one thread for calls. Only one can run at a time.
     pub async fn router(&self, certificate: Option<&Path>) -> anyhow::Result<Router> {
         let (port, ops_port) = (free_port()?, free_port()?);
-        let mut command = command(&self.program, &self.folder, "router", ops_port);
+        let mut command = self.launch.command(&self.folder, "router", ops_port);
         command.args(["--listen", &format!("127.0.0.1:{port}"), "--threads", "1"]);
         if let Some(pem) = certificate {
             command.arg("--tls-cert").arg(pem).arg("--tls-key").arg(pem);
@@ -184,11 +216,42 @@ pub struct Whole {
 
 impl Whole {
     pub async fn start(bench: &Bench, name: &str, link: Link, tenants: usize, settings: &str) -> anyhow::Result<Self> {
-        let cluster = Cluster::start(bench, name, &[free_port()?], link, settings).await?;
+        Self::launch(bench, Launch::of(bench), name, link, tenants, settings).await
+    }
+
+    pub async fn launch(
+        bench: &Bench,
+        launch: Launch,
+        name: &str,
+        link: Link,
+        tenants: usize,
+        settings: &str,
+    ) -> anyhow::Result<Self> {
+        let cluster = Cluster::launch(bench, launch, name, &[free_port()?], link, settings).await?;
         let (key, cell) = (cluster.key(0..tenants).await?, cluster.cell().await?);
         let whole = Self { router: cluster.router(None).await?, cell, cluster, key };
         until_served(&whole.clients(0, 1).await?[0]).await?;
         Ok(whole)
+    }
+
+    /// Ends the processes, and frees their disk.
+    pub fn remove(self) -> anyhow::Result<()> {
+        let folder = self.cluster.folder.0.clone();
+        drop(self);
+        Ok(fs::remove_dir_all(folder)?)
+    }
+
+    /// Of router and cell.
+    pub fn meters(&self) -> Vec<Meter> {
+        vec![self.router.process.meter(), self.cell.meter()]
+    }
+
+    pub async fn until_idle(&self) -> anyhow::Result<()> {
+        settled_cpu(&self.meters()).await.map(drop)
+    }
+
+    pub fn account(&self, number: usize) -> Account {
+        Account { endpoint: self.router.endpoint.clone(), instance: tenant(number), key: self.key.clone() }
     }
 
     pub async fn clients(&self, number: usize, count: usize) -> anyhow::Result<Vec<Client>> {

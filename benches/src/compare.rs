@@ -12,6 +12,7 @@ use crate::{
 
 pub const CONNECTIONS: usize = 4;
 
+/// A server under comparison, with clients that are connected to it.
 pub struct Contender {
     pub name: String,
     /// They take the calls in turn.
@@ -20,9 +21,16 @@ pub struct Contender {
     pub meters: Vec<Meter>,
 }
 
+/// One timed run.
 pub struct Trial {
     pub report: Report,
     pub cpu_micros: f64,
+}
+
+impl Trial {
+    fn is_sound(&self) -> bool {
+        self.report.errors == 0 && self.report.calls > 0
+    }
 }
 
 impl Contender {
@@ -47,9 +55,15 @@ pub struct Rounds(Vec<Trial>);
 impl Rounds {
     /// A round with an error is failed, not fast: it is left out, and the figure says so.
     pub fn figure(&self, of: impl Fn(&Trial) -> f64) -> Figure {
-        let is_sound = |trial: &&Trial| trial.report.errors == 0 && trial.report.calls > 0;
+        let is_sound = |trial: &&Trial| trial.is_sound();
         let failed = self.0.len() - self.0.iter().filter(is_sound).count();
         Figure { failed, ..Figure::of(self.0.iter().filter(is_sound).map(of)) }
+    }
+
+    /// Divides round by round, so that a drift in the machine's speed cancels out.
+    pub fn ratio_to(&self, other: &Self, of: impl Fn(&Trial) -> f64) -> Figure {
+        let sound_pairs = self.0.iter().zip(&other.0).filter(|(ours, theirs)| ours.is_sound() && theirs.is_sound());
+        Figure::of(sound_pairs.map(|(ours, theirs)| of(ours) / of(theirs)))
     }
 
     pub fn cpu(&self) -> Figure {

@@ -18,8 +18,8 @@ use std::{
 };
 
 use anyhow::Context;
-use cellgate_load::{Content, Workload};
-use clap::{Parser, ValueEnum, value_parser};
+use cellgate_load::{Content, Flood, Strain, Workload};
+use clap::{Parser, ValueEnum, builder::PossibleValuesParser, value_parser};
 
 use self::scenarios::Scenario;
 
@@ -28,9 +28,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Measures cellgate beside its peers on loopback, and prints Markdown tables.
 #[derive(Parser)]
-#[command(name = "benches/run", bin_name = "benches/run")]
+#[command(name = "benches/run", bin_name = "benches/run", args_override_self = true)]
 struct Args {
-    /// Default: all
+    /// Default: all, with baseline only if --baseline is given
     scenarios: Vec<Scenario>,
     /// How often each comparison is repeated
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
@@ -38,9 +38,20 @@ struct Args {
     /// The length of one timed run
     #[arg(long, default_value_t = 800, value_parser = value_parser!(u64).range(50..=60_000))]
     millis: u64,
-    /// In the router and cache scenarios, run only these
+    /// In the router, cache and baseline scenarios, run only these
     #[arg(long, value_delimiter = ',', conflicts_with = "publish")]
     workload: Vec<Workload>,
+    /// In the fairness and baseline scenarios, run only these
+    #[arg(long, value_delimiter = ',', conflicts_with = "publish")]
+    #[arg(value_parser = PossibleValuesParser::new(Flood::ALL.map(|flood| flood.name)))]
+    flood: Vec<String>,
+    /// In the neighbours scenario, run only these
+    #[arg(long, value_delimiter = ',', conflicts_with = "publish")]
+    #[arg(value_parser = PossibleValuesParser::new(Strain::ALL.map(Strain::name)))]
+    strain: Vec<String>,
+    /// The binary of another build, for the baseline scenario
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
     /// One more cache to compare: a shell command that serves the instance $INSTANCE on 127.0.0.1:$PORT, with its
     /// data in $DIR, as one process
     #[arg(long, value_name = "NAME=COMMAND")]
@@ -48,7 +59,8 @@ struct Args {
     /// Also write the tables into docs/performance.md, and the charts beside it
     #[arg(long)]
     publish: bool,
-    #[arg(long, hide = true)]
+    /// The binary to measure [default: this checkout's]
+    #[arg(long, value_name = "FILE")]
     cellgate: PathBuf,
     #[arg(long, hide = true)]
     work_dir: PathBuf,
@@ -71,6 +83,22 @@ impl Bench {
         self.args.workload.is_empty() || self.args.workload.contains(&workload)
     }
 
+    fn floods(&self) -> Vec<Flood> {
+        Flood::ALL.into_iter().filter(|flood| is_chosen(&self.args.flood, flood.name)).collect()
+    }
+
+    fn strains(&self) -> Vec<Strain> {
+        Strain::ALL.into_iter().filter(|strain| is_chosen(&self.args.strain, strain.name())).collect()
+    }
+
+    fn scenarios(&self) -> Vec<Scenario> {
+        if !self.args.scenarios.is_empty() {
+            return self.args.scenarios.clone();
+        }
+        let can_run = |scenario: &Scenario| *scenario != Scenario::Baseline || self.args.baseline.is_some();
+        Scenario::value_variants().iter().copied().filter(can_run).collect()
+    }
+
     fn folder(&self, name: &str) -> anyhow::Result<PathBuf> {
         let path = self.scratch.join(name);
         fs::create_dir_all(&path).with_context(|| format!("cannot make {}", path.display()))?;
@@ -83,8 +111,17 @@ impl Bench {
         fs::remove_dir_all(&self.scratch)?;
         println!("## {name}\n\n{}", section.text);
         section.save(&self.args.work_dir, name)?;
-        if self.args.publish { section.publish("docs".as_ref(), name) } else { Ok(()) }
+        // A comparison of two builds says nothing about the product as it stands.
+        if self.args.publish && scenario != Scenario::Baseline {
+            section.publish("docs".as_ref(), name)?;
+        }
+        Ok(())
     }
+}
+
+/// Choosing none is choosing all.
+fn is_chosen(chosen: &[String], name: &str) -> bool {
+    chosen.is_empty() || chosen.iter().any(|one| one == name)
 }
 
 fn main() -> anyhow::Result<()> {
@@ -94,12 +131,11 @@ fn main() -> anyhow::Result<()> {
     let _lock = cellgate_net::files::lock_dir(&args.work_dir, "benchmark")?;
     let scratch = fs::canonicalize(&args.work_dir)?.join("scratch");
     let bench = Bench { args, content: Content::new()?.into(), scratch };
-    let chosen = if bench.args.scenarios.is_empty() { Scenario::value_variants() } else { &bench.args.scenarios };
-    for scenario in chosen {
+    for scenario in bench.scenarios() {
         let (name, began) = (format!("{scenario:?}").to_lowercase(), Instant::now());
         // A runtime for each, so that no task outlives its scenario.
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
-        let outcome = runtime.block_on(bench.run(*scenario, &name));
+        let outcome = runtime.block_on(bench.run(scenario, &name));
         eprintln!("{name} took {:.0?}", began.elapsed());
         outcome.with_context(|| format!("{name} failed, with logs in {}", bench.scratch.display()))?;
     }

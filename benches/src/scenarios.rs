@@ -1,17 +1,19 @@
 //! One module for each section of docs/performance.md.
 
+mod baseline;
 mod blobs;
 mod cache;
 mod execution;
 mod fairness;
 mod growth;
+mod neighbours;
 mod router;
 mod store;
 mod topology;
 
 use crate::{Bench, report::Section};
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Scenario {
     /// The router beside Envoy, HAProxy and nginx
     Router,
@@ -25,10 +27,14 @@ pub enum Scenario {
     Blobs,
     /// 1,000 cells and 100,000 tenants
     Topology,
-    /// Nine quiet tenants beside a flood
+    /// A quiet tenant beside a flood
     Fairness,
+    /// A quiet tenant beside one that stalls its calls or makes costly ones
+    Neighbours,
     /// The built-in pool beside buildbox-casd
     Execution,
+    /// CPU and rate beside those of another build, which --baseline names
+    Baseline,
 }
 
 impl Scenario {
@@ -41,6 +47,8 @@ impl Scenario {
             Self::Blobs => blobs::run(bench).await,
             Self::Topology => topology::run(bench).await,
             Self::Fairness => fairness::run(bench).await,
+            Self::Neighbours => neighbours::run(bench).await,
+            Self::Baseline => baseline::run(bench).await,
             Self::Execution => execution::run(bench).await,
         }
     }

@@ -1,9 +1,9 @@
 //! The cache calls, each of which checks its answer.
 
-use std::{cell::Cell, rc::Rc};
+use std::{cell::Cell, ops::Range, rc::Rc};
 
 use anyhow::{Context, ensure};
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use cellgate_model::Rpc;
 use cellgate_net::grpc;
 use cellgate_proto::{
@@ -21,7 +21,10 @@ use prost::{
 };
 use tonic::Code;
 
-use crate::{Blob, Connection, Content, connection::Answer};
+use crate::{
+    Blob, Connection, Content,
+    connection::{Answer, Exchange},
+};
 
 /// The data in one message of an upload.
 const PIECE_BYTES: u64 = 64 * 1024;
@@ -38,7 +41,7 @@ pub struct Client {
     authorization: Option<HeaderValue>,
 }
 
-fn hex(digest: &wire::Digest) -> &str {
+pub(crate) fn hex(digest: &wire::Digest) -> &str {
     str::from_utf8(&digest.hash).unwrap_or_default()
 }
 
@@ -69,8 +72,16 @@ impl Client {
         &self.instance
     }
 
+    pub(crate) async fn begin(&self, rpc: Rpc) -> anyhow::Result<Exchange> {
+        self.connection.begin(rpc, self.authorization.as_ref()).await
+    }
+
+    pub(crate) async fn begin_get(&self, path: &str) -> anyhow::Result<h2::RecvStream> {
+        self.connection.get(path, self.authorization.as_ref()).await
+    }
+
     pub async fn ask(&self, rpc: Rpc, request: &impl Message) -> anyhow::Result<Answer> {
-        let mut exchange = self.connection.begin(rpc, self.authorization.as_ref()).await?;
+        let mut exchange = self.begin(rpc).await?;
         exchange.send(grpc::frame(request), true).await;
         exchange.answer().await
     }
@@ -143,6 +154,10 @@ impl Client {
         format!("{}{slash}{middle}blobs/{}/{}", self.instance, hex(digest), digest.size_bytes)
     }
 
+    pub(crate) async fn begin_read(&self, digest: &wire::Digest) -> anyhow::Result<Answer> {
+        self.ask(Rpc::Read, &ReadRequest { resource_name: self.resource("", digest), ..Default::default() }).await
+    }
+
     pub async fn read(&self, content: &Content, blob: &Blob) -> anyhow::Result<()> {
         self.read_after(content, blob, std::future::ready(())).await
     }
@@ -159,8 +174,8 @@ impl Client {
         stall: impl Future,
         is_right: impl Fn(u64, &[u8]) -> bool,
     ) -> anyhow::Result<()> {
-        let request = ReadRequest { resource_name: self.resource("", digest), ..Default::default() };
-        let (mut answer, mut offset) = (self.ask(Rpc::Read, &request).await?, 0);
+        let mut answer = self.begin_read(digest).await?;
+        let mut offset = 0;
         stall.await;
         while let Some(message) = answer.next().await? {
             let data = wire::ReadResponse::decode(message)?.data;
@@ -172,16 +187,38 @@ impl Client {
     }
 
     pub async fn write(&self, content: &Content, blob: &Blob) -> anyhow::Result<()> {
-        let (number, hash) = (NEXT_UPLOAD.replace(NEXT_UPLOAD.get().wrapping_add(1)), hex(&blob.digest));
-        let upload = format!("uploads/{number:08x}-0000-4000-8000-{}/", &hash[..12]);
-        let mut resource_name = self.resource(&upload, &blob.digest);
-        let mut exchange = self.connection.begin(Rpc::Write, self.authorization.as_ref()).await?;
-        for start in (0..blob.size()).step_by(PIECE_BYTES as usize) {
-            let end = blob.size().min(start + PIECE_BYTES);
+        self.write_from(&blob.digest, |range, frame| content.copy(blob, range, frame)).await
+    }
+
+    /// `fill` appends a range of the blob to a frame.
+    pub(crate) async fn write_from(
+        &self,
+        digest: &wire::Digest,
+        fill: impl Fn(Range<u64>, &mut BytesMut),
+    ) -> anyhow::Result<()> {
+        let exchange = self.begin_write(digest, digest.size_bytes as u64, fill).await?;
+        let WriteResponse { committed_size } = only(exchange.answer().await?).await?;
+        ensure!(committed_size == digest.size_bytes, "{committed_size} of {} bytes were stored", digest.size_bytes);
+        Ok(())
+    }
+
+    /// Sends the first `bytes` of a blob. The write stays open unless that is all of it.
+    pub(crate) async fn begin_write(
+        &self,
+        digest: &wire::Digest,
+        bytes: u64,
+        fill: impl Fn(Range<u64>, &mut BytesMut),
+    ) -> anyhow::Result<Exchange> {
+        let number = NEXT_UPLOAD.replace(NEXT_UPLOAD.get().wrapping_add(1));
+        let upload = format!("uploads/{number:08x}-0000-4000-8000-{}/", &hex(digest)[..12]);
+        let mut resource_name = self.resource(&upload, digest);
+        let mut exchange = self.begin(Rpc::Write).await?;
+        for start in (0..bytes).step_by(PIECE_BYTES as usize) {
+            let end = bytes.min(start + PIECE_BYTES);
             let head = wire::WriteRequest {
                 resource_name: std::mem::take(&mut resource_name),
                 write_offset: start as i64,
-                finish_write: end == blob.size(),
+                finish_write: end == digest.size_bytes as u64,
                 data: Bytes::new(),
             };
             // The data is the last field, so it can be derived straight into the frame.
@@ -190,13 +227,11 @@ impl Client {
             head.encode_raw(&mut frame);
             encode_key(10, WireType::LengthDelimited, &mut frame);
             encode_varint(end - start, &mut frame);
-            content.copy(blob, start..end, &mut frame);
+            fill(start..end, &mut frame);
             if !exchange.send(frame.freeze(), head.finish_write).await {
                 break;
             }
         }
-        let WriteResponse { committed_size } = only(exchange.answer().await?).await?;
-        ensure!(committed_size == blob.digest.size_bytes, "{committed_size} of {} bytes were stored", blob.size());
-        Ok(())
+        Ok(exchange)
     }
 }

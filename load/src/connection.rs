@@ -5,7 +5,7 @@ use std::{cell::RefCell, future::poll_fn, rc::Rc};
 use anyhow::{Context, ensure};
 use bytes::{Buf, Bytes, BytesMut};
 use cellgate_model::Rpc;
-use cellgate_net::{Coalesced, Dialer};
+use cellgate_net::{Coalesced, Dialer, Stream};
 use cellgate_proto::{Refusal, scan::PREFIX_BYTES};
 use h2::{
     RecvStream, SendStream,
@@ -22,17 +22,29 @@ const STREAM_WINDOW: u32 = 4 << 20;
 const CONNECTION_WINDOW: u32 = 1 << 30;
 const MAX_MESSAGE_BYTES: usize = 64 << 20;
 
+/// Where a cache is, and how to connect to it.
 #[derive(Clone)]
 pub struct Endpoint {
     dialer: Dialer,
     origin: Uri,
+    stream_window: u32,
 }
 
 impl Endpoint {
     pub fn new(dialer: Dialer) -> anyhow::Result<Self> {
         let address = dialer.address();
         let origin = format!("{}://{address}", if address.plaintext { "http" } else { "https" }).parse();
-        Ok(Self { origin: origin.with_context(|| format!("{address} is not a valid address"))?, dialer })
+        let origin = origin.with_context(|| format!("{address} is not a valid address"))?;
+        Ok(Self { dialer, origin, stream_window: STREAM_WINDOW })
+    }
+
+    /// Sets how much of an answer the server may send ahead of its reader.
+    pub(crate) fn with_stream_window(self, stream_window: u32) -> Self {
+        Self { stream_window, ..self }
+    }
+
+    pub(crate) async fn socket(&self) -> std::io::Result<Stream> {
+        Ok(self.dialer.connect().await?.0)
     }
 
     pub async fn connect(&self) -> anyhow::Result<Rc<Connection>> {
@@ -42,9 +54,12 @@ impl Endpoint {
 
     async fn open(&self) -> anyhow::Result<SendRequest<Bytes>> {
         let failed = || format!("cannot connect to {}", self.dialer.address());
-        let io = Coalesced::new(self.dialer.connect().await.with_context(failed)?.0);
+        let io = Coalesced::new(self.socket().await.with_context(failed)?);
         let mut builder = h2::client::Builder::new();
-        builder.initial_window_size(STREAM_WINDOW).initial_connection_window_size(CONNECTION_WINDOW).enable_push(false);
+        builder
+            .initial_window_size(self.stream_window)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .enable_push(false);
         let (sender, connection) = builder.handshake(io.clone()).await.with_context(failed)?;
         tokio::task::spawn_local(async move { drop(io.drive(connection).await) });
         Ok(sender)
@@ -71,19 +86,36 @@ impl Connection {
         Ok(current().await?)
     }
 
+    fn request(&self, path: Option<PathAndQuery>, authorization: Option<&HeaderValue>) -> anyhow::Result<Request<()>> {
+        let mut uri = self.endpoint.origin.clone().into_parts();
+        uri.path_and_query = path;
+        let mut request = Request::new(());
+        *request.uri_mut() = Uri::from_parts(uri)?;
+        request.headers_mut().extend(authorization.map(|value| (AUTHORIZATION, value.clone())));
+        Ok(request)
+    }
+
+    /// An HTTP GET, as far as the head of its answer.
+    pub(crate) async fn get(&self, path: &str, authorization: Option<&HeaderValue>) -> anyhow::Result<RecvStream> {
+        let request = self.request(Some(path.parse()?), authorization)?;
+        let (response, _) = self.ready().await?.send_request(request, true)?;
+        let response = response.await?;
+        ensure!(response.status().is_success(), "the server answered HTTP {}", response.status());
+        Ok(response.into_body())
+    }
+
     pub(crate) async fn begin(&self, rpc: Rpc, authorization: Option<&HeaderValue>) -> anyhow::Result<Exchange> {
-        let (mut request, mut uri) = (Request::new(()), self.endpoint.origin.clone().into_parts());
-        uri.path_and_query = rpc.grpc_path().map(PathAndQuery::from_static);
-        (*request.method_mut(), *request.uri_mut()) = (Method::POST, Uri::from_parts(uri)?);
+        let mut request = self.request(rpc.grpc_path().map(PathAndQuery::from_static), authorization)?;
+        *request.method_mut() = Method::POST;
         let headers = request.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
         headers.insert(TE, HeaderValue::from_static("trailers"));
-        headers.extend(authorization.map(|value| (AUTHORIZATION, value.clone())));
         let (response, sending) = self.ready().await?.send_request(request, false)?;
         Ok(Exchange { response, sending })
     }
 }
 
+/// A call whose request may still go on.
 pub(crate) struct Exchange {
     response: ResponseFuture,
     sending: SendStream<Bytes>,
@@ -123,6 +155,7 @@ fn status_in(headers: &HeaderMap) -> Result<bool, Refusal> {
     }
 }
 
+/// The messages of an answer that has begun.
 pub struct Answer {
     body: RecvStream,
     unread: Bytes,

@@ -11,7 +11,10 @@ use cellgate_proto::{Digest, DigestFunction, wire};
 const PAGE: u64 = 4096;
 const STAMP: u64 = 24;
 const MAX_SOURCE_BYTES: u64 = 32 << 20;
+/// More than the blocks that a cache compresses, so that none holds a page twice.
+const RANDOM_SOURCE_BYTES: u64 = 1 << 20;
 
+/// The source of new blobs, and of the bytes of those that it has made.
 pub struct Content {
     source: Vec<u8>,
     /// Sets this run's blobs apart from every earlier run's.
@@ -48,6 +51,12 @@ impl Content {
             .context("cannot read this program's own file, which blobs are cut from")?;
         ensure!(source.len() as u64 >= PAGE, "this program's own file is too short to cut blobs from");
         Ok(Self { source, run: cellgate_net::random::bytes(), next_number: 0.into() })
+    }
+
+    /// For blobs that must take their full size on a cache's disk.
+    pub fn incompressible() -> Self {
+        let source = (0..RANDOM_SOURCE_BYTES / 8).flat_map(|number| scatter(number).to_le_bytes()).collect();
+        Self { source, run: cellgate_net::random::bytes(), next_number: 0.into() }
     }
 
     fn take_number(&self) -> u64 {
@@ -125,5 +134,12 @@ mod tests {
         let bytes = content.bytes(&content.new_blob(16 << 20));
         let ratio = bytes.len() / zstd::encode_all(&bytes[..], 1).unwrap().len();
         assert!((2..10).contains(&ratio), "{ratio}");
+    }
+
+    #[test]
+    fn incompressible_content_is() {
+        let content = Content::incompressible();
+        let bytes = content.bytes(&content.new_blob(RANDOM_SOURCE_BYTES));
+        assert!(zstd::encode_all(&bytes[..], 3).unwrap().len() > bytes.len() * 99 / 100);
     }
 }

@@ -7,18 +7,25 @@
 //! and copies each payload; that client also hashes all that it reads, where this one compares. On a shared core such
 //! work is taken from the server under measurement. Nor could tonic leave an answer unread at a chosen window.
 
+mod account;
 mod client;
 mod connection;
 mod content;
 mod drive;
+mod flood;
 mod latencies;
+mod strain;
+mod variants;
 mod workload;
 
 pub use self::{
+    account::Account,
     client::Client,
     connection::{Answer, Connection, Endpoint},
     content::{Blob, Content},
     drive::{Pace, Report, drive, for_each},
+    flood::Flood,
+    strain::{Observed, Strain},
     workload::{Prepared, Workload},
 };
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use cellgate_proto::{DigestFunction, MIB, reapi, wire};
 use prost::Message;
 
-use crate::{Blob, Client, Content, client::published, content::scatter, for_each};
+use crate::{Blob, Client, Content, client::published, content::scatter, for_each, variants::Variants};
 
 const SMALL: u64 = 4096;
 const COLD: u64 = 32 * 1024;
@@ -22,6 +22,7 @@ const OUTPUTS: usize = 3;
 /// The results that `build` writes. It reads none of them: a cache may miss one while it is being replaced.
 const REWRITTEN: usize = 100;
 
+/// A kind of call, or a mix of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Workload {
     ActionHit,
@@ -130,6 +131,8 @@ pub struct Prepared {
     large: Vec<Blob>,
     actions: Vec<Action>,
     cold_reads: Cell<usize>,
+    /// What large writes send, in place of blobs that are all new.
+    variants: Option<Variants>,
 }
 
 /// `count` neighbours, from a place that `number` decides.
@@ -156,6 +159,11 @@ impl Prepared {
         Self::with_entries(Workload::ActionHit, content, (actions * OUTPUTS as u64, 256), (0, 0), actions)
     }
 
+    /// `write-16m` at almost no cost to the generator.
+    pub(crate) fn large_variants(content: &Rc<Content>) -> Self {
+        Self { variants: Some(Variants::new(content, LARGE)), ..Self::new(Workload::WriteLarge, content, 0) }
+    }
+
     fn with_entries(
         workload: Workload,
         content: &Rc<Content>,
@@ -166,7 +174,7 @@ impl Prepared {
         let blobs = |(count, size)| (0..count).map(|_| content.new_blob(size)).collect::<Vec<_>>();
         let (small, large) = (blobs(small), blobs(large));
         let actions = (0..actions).map(|number| Action::new(content, pick(&small, number, OUTPUTS))).collect();
-        Self { workload, content: content.clone(), small, large, actions, cold_reads: 0.into() }
+        Self { workload, content: content.clone(), small, large, actions, cold_reads: 0.into(), variants: None }
     }
 
     pub async fn upload(&self, client: &Client) -> anyhow::Result<()> {
@@ -187,7 +195,10 @@ impl Prepared {
                 self.read(client, &pick(&self.small, turn as u64, 1)[0]).await
             }
             Workload::WriteSmall => self.write(client, SMALL).await,
-            Workload::WriteLarge => self.write(client, LARGE).await,
+            Workload::WriteLarge => match &self.variants {
+                Some(variants) => variants.write_one(client).await,
+                None => self.write(client, LARGE).await,
+            },
             Workload::BatchRead => {
                 client.read_batch(&self.content, pick(&self.small, number, BATCH)).await?;
                 Ok(BATCH as u64 * SMALL)

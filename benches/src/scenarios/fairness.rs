@@ -1,93 +1,171 @@
-//! Nine quiet tenants, with and without a tenth that floods the same router and cell.
+//! A quiet tenant with and without another that floods the same router and cell. No limit is set.
 
-use std::{rc::Rc, time::Duration};
+use std::{cell::Cell, rc::Rc, time::Duration};
 
 use anyhow::bail;
-use cellgate_load::{Client, Content, Pace, Prepared, Report, drive, on_own_thread};
+use cellgate_load::{Account, Client, Content, Flood, Pace, Prepared, Report, Workload, drive, on_own_thread};
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep, sleep_until},
+};
 
 use crate::{
     Bench,
-    cluster::{Link, Whole, connect, tenant, tenants},
+    cluster::{Link, Router, Whole, tenants},
     compare::{CONNECTIONS, Figure},
-    report::{Section, at_most, number},
+    report::{Section, at_least, at_most, number},
 };
 
-const TENANTS: usize = 10;
-/// Of all nine together.
-const QUIET_RATE: f64 = 900.0;
-const FLOOD_IN_FLIGHT: usize = 1000;
-const ACTIONS: u64 = 100;
-/// For the flood to fill the queue and use up its burst.
+const FLOODING: usize = 0;
+const QUIET: usize = 1;
+/// Of the quiet tenant's hits, and of its writes.
+const QUIET_RATE: f64 = 200.0;
+/// Enough that no quiet call waits for an earlier one.
+const QUIET_IN_FLIGHT: usize = 256;
+const QUIET_ACTIONS: u64 = 100;
+/// For the flood to fill every queue before the quiet tenant is timed.
 const LEAD: Duration = Duration::from_millis(400);
+/// The router sets the skew anew after each such span.
+const SKEW_WINDOW: Duration = Duration::from_secs(5);
+const MAX_RATIO: f64 = 5.0;
+const MIN_SHARE_PERCENT: f64 = 80.0;
 
-/// A label, the lines of every tenant, and the lines of `[limits]`.
-const SETTINGS: [(&str, &str, &str); 3] = [
-    (
-        "each tenant: `calls_per_second = 2000`, `calls_in_flight = 8`",
-        "calls_per_second = 2000\ncalls_in_flight = 8",
-        "",
-    ),
-    ("the router alone: `calls_in_flight = 8`", "", "calls_in_flight = 8"),
-    ("none set", "", ""),
-];
-
-/// The quiet tenants' p95 in milliseconds.
-async fn quiet(clients: &[Client], prepared: &Prepared, duration: Duration) -> anyhow::Result<f64> {
-    let pace = Pace { rate: Some(QUIET_RATE), ..Pace::flat_out(duration, 64) };
-    let report =
-        drive(pace, async |number| prepared.call(&clients[number as usize % clients.len()], number).await).await;
-    match report.first_error {
-        Some(error) => bail!("a quiet tenant's call failed: {error}"),
-        None => Ok(report.p95_ms),
-    }
+/// The quiet tenant's 95th percentiles, in milliseconds.
+struct Latencies {
+    hit: f64,
+    write: f64,
 }
 
-/// From a thread of its own, so that the quiet calls do not wait behind it in this process.
-async fn flood(whole: &Whole, duration: Duration, begun: tokio::sync::oneshot::Sender<()>) -> anyhow::Result<Report> {
-    let (endpoint, key) = (whole.router.endpoint.clone(), whole.key.clone());
+struct Round {
+    quiet_alone: Latencies,
+    quiet_beside: Latencies,
+    flood_alone: Report,
+    flood_beside: Report,
+}
+
+pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
+    let mut rows = Vec::new();
+    for flood in bench.floods() {
+        let row = measure(bench, flood).await?;
+        eprintln!("{}", row.join(" | "));
+        rows.push(row);
+    }
+    let header = [
+        "in flight",
+        "hit p95 ms, alone",
+        "beside",
+        "ratio",
+        "write p95 ms, alone",
+        "beside",
+        "ratio",
+        "flood's calls a second, alone",
+        "% kept",
+        "flood's failed calls",
+        "queue skew",
+    ];
+    let mut section = Section::default();
+    section.table(&header, rows);
+    Ok(section)
+}
+
+/// Each flood has a new cluster, so that none meets what an earlier one wrote.
+async fn measure(bench: &Bench, flood: Flood) -> anyhow::Result<Vec<String>> {
+    let whole = Whole::start(bench, flood.name, Link::MutualTls, 2, &tenants(2, |_| String::new())).await?;
+    let clients = whole.clients(FLOODING, CONNECTIONS).await?;
+    let prepared = flood.prepare(&bench.content);
+    prepared.upload(&clients[0]).await?;
+    let pace = |duration| Pace::flat_out(duration, flood.in_flight);
+    run_flood(&clients, &prepared, pace(LEAD)).await;
+
+    let span = 2 * bench.trial();
+    let all_rounds = async {
+        let mut rounds = Vec::new();
+        let mut skew_due = None;
+        for _ in 0..bench.args.rounds {
+            let (begun, flooding) = oneshot::channel();
+            let beside = async {
+                let _ = flooding.await;
+                run_flood(&clients, &prepared, pace(LEAD + span)).await
+            };
+            let (quiet_beside, flood_beside) = tokio::join!(run_quiet(whole.account(QUIET), span, begun), beside);
+            skew_due.get_or_insert(Instant::now() + SKEW_WINDOW);
+            let flood_alone = run_flood(&clients, &prepared, pace(LEAD + span)).await;
+            // What the flood left for the cell to do later must not make the quiet tenant look slow alone.
+            whole.until_idle().await?;
+            let quiet_alone = run_quiet(whole.account(QUIET), span, oneshot::channel().0).await?;
+            rounds.push(Round { quiet_alone, quiet_beside: quiet_beside?, flood_alone, flood_beside });
+        }
+        sleep_until(skew_due.unwrap_or_else(Instant::now)).await;
+        anyhow::Ok(rounds)
+    };
+    let skew = Cell::new(0.0);
+    let rounds = tokio::select! {
+        rounds = all_rounds => rounds?,
+        error = watch_skew(&whole.router, &skew) => return Err(error),
+    };
+    whole.remove()?;
+    Ok(row(flood, &rounds, skew.get()))
+}
+
+fn row(flood: Flood, rounds: &[Round], skew: f64) -> Vec<String> {
+    let figure = |of: &dyn Fn(&Round) -> f64| Figure::of(rounds.iter().map(of));
+    let mut row = vec![flood.description.to_owned()];
+    for p95 in [|quiet: &Latencies| quiet.hit, |quiet: &Latencies| quiet.write] {
+        let alone = figure(&|round| p95(&round.quiet_alone));
+        let beside = figure(&|round| p95(&round.quiet_beside));
+        row.extend([alone.to_string(), beside.to_string(), at_most(beside.median / alone.median, MAX_RATIO)]);
+    }
+    let rate = figure(&|round| round.flood_alone.calls_per_second);
+    let kept = figure(&|round| 100.0 * round.flood_beside.calls_per_second / round.flood_alone.calls_per_second);
+    let failed: u64 = rounds.iter().map(|round| round.flood_alone.errors + round.flood_beside.errors).sum();
+    row.extend([rate.to_string(), at_least(kept.median, MIN_SHARE_PERCENT), failed.to_string(), number(skew)]);
+    row
+}
+
+async fn run_flood(clients: &[Client], prepared: &Prepared, pace: Pace) -> Report {
+    let report =
+        drive(pace, async |number| prepared.call(&clients[number as usize % clients.len()], number).await).await;
+    if let Some(error) = &report.first_error {
+        eprintln!("{} calls of the flood failed: {error}", report.errors);
+    }
+    report
+}
+
+/// On a thread and a connection of its own, so that its calls never wait behind the flood in this process. It is timed
+/// for `span`, from `LEAD` after it has sent `begun`.
+async fn run_quiet(account: Account, span: Duration, begun: oneshot::Sender<()>) -> anyhow::Result<Latencies> {
     on_own_thread(async move || {
-        let clients = connect(&endpoint, CONNECTIONS, &tenant(0), &key).await?;
-        let prepared = Prepared::action_hits(&Rc::new(Content::new()?), ACTIONS);
-        prepared.upload(&clients[0]).await?;
+        let client = account.connect().await?;
+        let content = Rc::new(Content::incompressible());
+        let hits = Prepared::action_hits(&content, QUIET_ACTIONS);
+        let writes = Prepared::new(Workload::WriteSmall, &content, 0);
+        hits.upload(&client).await?;
         let _ = begun.send(());
-        let call = async |number| prepared.call(&clients[number as usize % clients.len()], number).await;
-        Ok(drive(Pace::flat_out(duration, FLOOD_IN_FLIGHT), call).await)
+
+        let p95 = async |prepared: &Prepared, delay: Duration| {
+            sleep(delay).await;
+            let pace = Pace { rate: Some(QUIET_RATE), ..Pace::flat_out(span, QUIET_IN_FLIGHT) };
+            let report = drive(pace, async |number| prepared.call(&client, number).await).await;
+            match report.first_error {
+                Some(error) => bail!("a quiet tenant's call failed: {error}"),
+                None => Ok(report.p95_ms),
+            }
+        };
+        // Hits and writes take turns, so that neither kind waits for the other.
+        let half_period = Duration::from_secs_f64(0.5 / QUIET_RATE);
+        let (hit, write) = tokio::try_join!(p95(&hits, LEAD), p95(&writes, LEAD + half_period))?;
+        Ok(Latencies { hit, write })
     })
     .await
 }
 
-pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
-    let (prepared, mut rows) = (Prepared::action_hits(&bench.content, ACTIONS), Vec::new());
-    for (index, (label, each, limits)) in SETTINGS.into_iter().enumerate() {
-        let settings = format!("[limits]\n{limits}\n{}", tenants(TENANTS, |_| each.into()));
-        let whole = Whole::start(bench, &format!("cluster-{index}"), Link::MutualTls, TENANTS, &settings).await?;
-        let mut clients = Vec::new();
-        for number in 1..TENANTS {
-            clients.extend(whole.clients(number, 1).await?);
-            prepared.upload(&clients[number - 1]).await?;
+/// Keeps the highest value that the router shows. It ends only if the router does not answer.
+async fn watch_skew(router: &Router, highest: &Cell<f64>) -> anyhow::Error {
+    loop {
+        match router.gauge("cellgate_router_queue_skew").await {
+            Ok(skew) => highest.set(highest.get().max(skew)),
+            Err(error) => return error,
         }
-        quiet(&clients, &prepared, bench.trial() / 2).await?;
-        let (mut alone, mut beside, mut floods, mut skew) = (Vec::new(), Vec::new(), Vec::new(), 0f64);
-        for _ in 0..bench.args.rounds {
-            alone.push(quiet(&clients, &prepared, bench.trial()).await?);
-            let (begun, flooding) = tokio::sync::oneshot::channel();
-            let measure = async {
-                let _ = flooding.await;
-                tokio::time::sleep(LEAD).await;
-                let p95 = quiet(&clients, &prepared, bench.trial()).await?;
-                Ok((p95, whole.router.gauge("cellgate_router_queue_skew").await?))
-            };
-            let (report, (p95, seen)) = tokio::try_join!(flood(&whole, LEAD + bench.trial(), begun), measure)?;
-            beside.push(p95);
-            floods.push(report.calls_per_second);
-            skew = skew.max(seen);
-        }
-        let (alone, beside) = (Figure::of(alone), Figure::of(beside));
-        let (ratio, served) = (at_most(beside.median / alone.median, 2.0), number(Figure::of(floods).median));
-        rows.push(vec![label.into(), alone.to_string(), beside.to_string(), ratio, at_most(skew, 2.0), served]);
+        sleep(Duration::from_millis(500)).await;
     }
-    let mut section = Section::default();
-    let header = ["limits", "quiet p95 ms, alone", "beside the flood", "ratio", "queue skew", "flood's calls a second"];
-    section.table(&header, rows);
-    Ok(section)
 }
