@@ -1,11 +1,13 @@
 //! How the router carries streams.
 
+use bytes::Bytes;
 use cellgate_model::Rpc;
 use cellgate_net::grpc::frame;
 use cellgate_proto::{
     google::bytestream::{QueryWriteStatusRequest, ReadRequest},
     reapi::FindMissingBlobsRequest,
 };
+use h2::{SendStream, client::ResponseFuture};
 use serde_json::json;
 use tonic::{Code, codec::CompressionEncoding};
 use tonic_health::pb::{HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient};
@@ -36,42 +38,74 @@ async fn one_connection_reaches_two_cells_and_health_needs_no_credential() {
     assert_eq!(health.into_inner().status(), ServingStatus::Serving);
 }
 
-#[tokio::test]
-async fn early_answers_deadlines_cancellation_and_idle_streams() {
-    let cluster = Cluster::start(&["[limits]\nidle_secs = 3\n".into(), cell(1, ""), tenant(A, "")]).await;
-    let (client, sender) = (cluster.client(A).await, raw::connect(&cluster.address("router")).await);
+/// Sends the first `sent_bytes` of a Write of `data`, and leaves it open.
+async fn begin_write(
+    cluster: &Cluster,
+    client: &Client,
+    data: &[u8],
+    sent_bytes: usize,
+    headers: &[(&str, &str)],
+) -> (ResponseFuture, SendStream<Bytes>) {
+    let sender = raw::connect(&cluster.address("router")).await;
     let bearer = format!("Bearer {}", client.key);
-    let begin_write = async |data: &[u8], more: &[(&str, &str)]| {
-        let (response, mut sending) =
-            raw::open(&sender, Rpc::Write, &[&[("authorization", bearer.as_str())], more].concat()).await.unwrap();
-        sending
-            .send_data(frame(&Client::messages(&client.write_name(&sha256(data), false), 0, data, 10)[0]), false)
-            .unwrap();
-        (response, sending)
-    };
-    let stored = noise(1, 100);
-    client.write(&stored).await.unwrap();
-    let (response, _still_open) = begin_write(&stored, &[]).await;
-    assert_eq!(raw::status(response).await, Code::Ok);
+    let headers = [&[("authorization", bearer.as_str())], headers].concat();
+    let (response, mut sending) = raw::open(&sender, Rpc::Write, &headers).await.unwrap();
+    let messages = Client::messages(&client.write_name(&sha256(data), false), 0, data, sent_bytes);
+    sending.send_data(frame(&messages[0]), false).unwrap();
+    (response, sending)
+}
 
-    for (data, headers) in [(noise(2, 100), &[("grpc-timeout", "500m")][..]), (noise(3, 100), &[])] {
-        let (response, _still_open) = begin_write(&data, headers).await;
-        assert_eq!(raw::status(response).await, Code::DeadlineExceeded);
-        cluster.audit_record("cell-1", json!({ "digests": [sha256(&data).hash.to_string()], "result": "error" })).await;
-    }
-    let (_response, mut sending) = begin_write(&noise(4, 100), &[]).await;
-    let query = QueryWriteStatusRequest { resource_name: client.write_name(&sha256(&noise(4, 100)), false) };
-    // Behind the first piece on both hops, so once it is answered the cell has that piece.
-    let (response, _still_open) = begin_write(&stored, &[]).await;
-    assert_eq!(raw::status(response).await, Code::Ok);
+#[tokio::test]
+async fn a_cancelled_upload_can_be_resumed_and_a_needless_one_is_answered_early() {
+    const SENT_BYTES: usize = 2 << 20;
+    let cluster = Cluster::start(&[cell(1, ""), tenant(A, "")]).await;
+    let client = cluster.client(A).await;
+    let data = noise(1, 3 << 20);
+    let (_response, mut sending) = begin_write(&cluster, &client, &data, SENT_BYTES, &[]).await;
+    // That the cell has received a piece is not enough. It first asks its disk whether it has the blob, and a call that
+    // is cancelled meanwhile rightly keeps nothing.
+    cluster.until_tenant(A, "the store has taken the piece", |tenant| tenant.used_bytes > 0).await;
     sending.send_reset(h2::Reason::CANCEL);
+
+    let name = client.write_name(&sha256(&data), false);
+    let query = QueryWriteStatusRequest { resource_name: name.clone() };
     until("the cancelled upload can be resumed", async || {
-        client.streams().query_write_status(query.clone()).await.unwrap().into_inner().committed_size == 10
+        let status = client.streams().query_write_status(query.clone()).await.unwrap();
+        status.into_inner().committed_size == SENT_BYTES as i64
     })
     .await;
-    let reasons: Vec<_> =
-        cluster.audit("router").iter().filter_map(|record| record["reason"].as_str().map(String::from)).collect();
-    assert!(reasons[0].contains("deadline"), "{reasons:?}");
+    client.send(Client::messages(&name, SENT_BYTES, &data[SENT_BYTES..], 1 << 16)).await.unwrap();
+
+    let (response, _still_open) = begin_write(&cluster, &client, &data, 10, &[]).await;
+    assert_eq!(raw::status(response).await, Code::Ok);
+}
+
+#[tokio::test]
+async fn deadlines_and_idle_streams_end_at_the_cell_too() {
+    let config = |idle_secs: u32| [format!("[limits]\nidle_secs = {idle_secs}\n"), cell(1, ""), tenant(A, "")];
+    let mut cluster = Cluster::start(&config(300)).await;
+    let client = cluster.client(A).await;
+    for (seed, idle_secs, headers, words) in
+        [(1, 300, &[("grpc-timeout", "500m")][..], "deadline"), (2, 1, &[], "idle_secs")]
+    {
+        cluster.configure(&config(idle_secs)).await;
+        let data = noise(seed, 100);
+        let digests = json!([sha256(&data).hash.to_string()]);
+        // On a busy machine a call may end before the cell has read its name. The next one then shows it.
+        until("the cell records the end of the call", async || {
+            let (response, _still_open) = begin_write(&cluster, &client, &data, 10, headers).await;
+            assert_eq!(raw::status(response).await, Code::DeadlineExceeded);
+            cluster.audit("cell-1").iter().any(|record| record["digests"] == digests && record["result"] == "error")
+        })
+        .await;
+        until("the router records why", async || {
+            cluster
+                .audit("router")
+                .iter()
+                .any(|record| record["reason"].as_str().is_some_and(|why| why.contains(words)))
+        })
+        .await;
+    }
 }
 
 #[tokio::test]
