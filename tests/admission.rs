@@ -36,7 +36,13 @@ async fn a_tenant_over_a_limit_is_refused_and_others_are_not() {
             .unwrap();
         (response, sending)
     };
-    let held = hold_slot(b"xy").await;
+    // A write that meets a probe in the slot may be refused itself, so each probe follows another write.
+    let mut held = Vec::new();
+    until("a write holds the slot", async || {
+        held.push(hold_slot(b"xy").await);
+        limited.missing(&[]).await.is_err()
+    })
+    .await;
     refused_for("calls_in_flight").await;
     let answer = http().get(cluster.url("/spoke-limited/key")).bearer_auth(&limited.key).send().await.unwrap();
     assert!(answer.status() == 503 && answer.headers().contains_key("retry-after"));

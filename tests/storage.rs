@@ -58,14 +58,16 @@ async fn a_noisy_tenant_leaves_a_quiet_one_whole_and_budgets_are_live() {
 
 #[tokio::test]
 async fn an_unfinished_upload_counts_until_it_expires() {
-    let cluster =
-        Cluster::start(&["[limits]\nunfinished_upload_secs = 5\n".into(), cell(1, ""), tenant(QUIET, "")]).await;
+    let config =
+        |seconds: u32| [format!("[limits]\nunfinished_upload_secs = {seconds}\n"), cell(1, ""), tenant(QUIET, "")];
+    let mut cluster = Cluster::start(&config(900)).await;
     let (client, data) = (cluster.client(QUIET).await, noise(1, 3 * MIB));
     client
         .send(Client::messages(&client.write_name(&sha256(&data), false), 0, &data, MIB)[..2].to_vec())
         .await
         .unwrap_err();
     cluster.until_tenant(QUIET, "it counts", |tenant| tenant.used_bytes == 2 << 20).await;
+    cluster.configure(&config(1)).await;
     cluster.until_tenant(QUIET, "it expires", |tenant| tenant.used_bytes == 0).await;
     until("its file goes", async || files_under(&cluster.dir().join("cell-1/tmp")).is_empty()).await;
 }

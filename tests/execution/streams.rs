@@ -80,12 +80,12 @@ async fn a_restart_ends_streams_so_that_clients_execute_again() {
 #[tokio::test]
 async fn thousands_of_silent_streams_hold_up_no_cache_call() {
     let gate = Gate::new();
-    let limits = "[limits]\ncalls_in_flight = 4\nidle_secs = 1\nexecutions_in_flight = 4000\n";
+    let limits = "[limits]\ncalls_in_flight = 4\nidle_secs = 4\nexecutions_in_flight = 4000\n";
     let quota = tenant(ALPHA, "execute = true\ncalls_in_flight = 4");
     let cluster = Cluster::start(&[cell(1, ""), quota, tenant(BETA, "execute = true"), gate.pool(limits)]).await;
     let (alpha, beta) = (cluster.client(ALPHA).await, cluster.client(BETA).await);
     // Silent for longer than idle_secs, whenever the gate opens.
-    let job = shell(&gate.then("sleep 2"));
+    let job = shell(&gate.then("sleep 6"));
     let mut watches = vec![job.start(&alpha).await.unwrap()];
     let name = watches[0].name();
     let more = stream::iter(1..2000).map(|_| Watch::resume(&alpha, &name)).buffer_unordered(50);

@@ -22,6 +22,9 @@ use tonic::transport::Channel;
 
 use super::{Client, Output, Process, eventually, free_port, run, until};
 
+/// Set as a variable, so that a test's own `--threads` overrides it.
+const THREADS: &str = "CELLGATE_THREADS";
+
 /// A `[[cells]]` table. The cluster fills in a port that is free.
 pub fn cell(id: u32, keys: &str) -> String {
     format!("[[cells]]\nid = {id}\naddress = \"127.0.0.1:@cell-{id}@\"\n{keys}\n")
@@ -39,6 +42,8 @@ pub fn tenant(name: &str, keys: &str) -> String {
 pub struct Cluster {
     processes: BTreeMap<String, Process>,
     ports: BTreeMap<String, u16>,
+    /// The binary of the commands and processes that are started from now on.
+    pub program: PathBuf,
     /// More arguments for a process, on each of its starts.
     pub arguments: BTreeMap<String, Vec<String>>,
     /// More keys for `[topology]`.
@@ -48,19 +53,24 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Runs `init`, and starts nothing.
-    pub async fn new() -> Self {
+    /// Without even a cluster folder.
+    pub fn empty() -> Self {
         // The first use seeds the generator, which would otherwise count against a handshake's timeout.
         aws_lc_rs::rand::fill(&mut [0]).unwrap();
-        let (scratch, ports) = (tempfile::tempdir().unwrap(), BTreeMap::new());
-        let cluster = Self {
+        Self {
             processes: BTreeMap::new(),
-            ports,
+            ports: BTreeMap::new(),
+            program: env!("CARGO_BIN_EXE_cellgate").into(),
             arguments: BTreeMap::new(),
             topology_keys: String::new(),
             environment: Vec::new(),
-            scratch,
-        };
+            scratch: tempfile::tempdir().unwrap(),
+        }
+    }
+
+    /// Runs `init`, and starts nothing.
+    pub async fn new() -> Self {
+        let cluster = Self::empty();
         cluster.run(&["init"]).await.ok();
         cluster
     }
@@ -84,9 +94,17 @@ impl Cluster {
             self.process_mut(name).until_ready().await;
         }
         self.until("all cells are up", |status| {
-            status.cells.iter().all(|cell| cell.healthy || cell.external || cell.orphaned)
+            status.cells.iter().all(|cell| cell.healthy || cell.external || cell.orphaned) && self.hears_routers(status)
         })
         .await;
+    }
+
+    /// Topology waits for a change to reach only the routers that it hears. One that has just started, or whose topology
+    /// has, is ready before that. A router that a test has given its own way to topology is the test's to wait for.
+    fn hears_routers(&self, status: &Status) -> bool {
+        let has_own_way = |name: &str| self.arguments.get(name).is_some_and(|all| all.contains(&"--topology".into()));
+        let mut routers = self.processes.keys().filter(|name| name.starts_with("router") && !has_own_way(name));
+        routers.all(|name| status.routers.iter().any(|router| router.listen == self.address(name)))
     }
 
     /// For files of the test's own.
@@ -135,14 +153,15 @@ impl Cluster {
     pub async fn until_applied(&self) {
         let hash = super::sha256(&fs::read(self.dir().join("config.toml")).unwrap()).hash.hex();
         self.until("the edit is live", |status| {
-            status.config.applied_sha256 == hash && status.routers.iter().all(|router| router.current)
+            let is_everywhere = self.hears_routers(status) && status.routers.iter().all(|router| router.current);
+            status.config.applied_sha256 == hash && is_everywhere
         })
         .await;
     }
 
     /// The binary, with the cluster folder in its environment.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_cellgate"));
+        let mut command = Command::new(&self.program);
         command
             .args(arguments)
             .env("CELLGATE_DIR", self.dir())
@@ -164,17 +183,15 @@ impl Cluster {
                 if !self.dir().join(format!("pki/{name}.pem")).exists() {
                     self.run(&["cert", "issue", name]).await.ok();
                 }
-                self.command(&["cell", "--id", id, "--threads", "1"])
+                let mut command = self.command(&["cell", "--id", id]);
+                command.env(THREADS, "1");
+                command
             }
-            ("router", _) => self.command(&[
-                "router",
-                "--listen",
-                &listen,
-                "--threads",
-                "2",
-                "--state-dir",
-                self.dir().join(name).to_str().unwrap(),
-            ]),
+            ("router", _) => {
+                let mut command = self.command(&["router", "--listen", &listen]);
+                command.arg("--state-dir").arg(self.dir().join(name)).env(THREADS, "2");
+                command
+            }
             ("topology", "") => self.command(&["topology"]),
             _ => self.command(&["topology", "--listen", &listen]),
         };
@@ -240,6 +257,7 @@ impl Cluster {
     }
 
     pub async fn key_with(&self, tenant: &str, account: &str, flags: &[&str]) -> String {
+        self.until("topology hears the routers", |status| self.hears_routers(status)).await;
         self.run(&[&["key", "create", "--tenant", tenant, "--account", account], flags].concat()).await.ok()
     }
 

@@ -61,7 +61,11 @@ pub async fn edits_are_followed_planned_and_refused(mut cluster: Cluster) {
         .into_inner();
     assert!(updates.message().await.unwrap().unwrap().reset);
     cluster.run(&["tenant", "add", "spoke-new", "--cache-gib", "0.5"]).await.ok();
-    let update = updates.message().await.unwrap().unwrap();
+    // News of the cells' health may come first, since topology has restarted.
+    let update = eventually("the watcher hears of the tenant", async || {
+        updates.message().await.unwrap().filter(|update| format!("{update:?}").contains("spoke-new"))
+    })
+    .await;
     assert!(!update.reset && update.put.len() == 1, "a watcher is sent the change alone: {update:?}");
     cluster.client("spoke-new").await.write(b"x").await.unwrap();
     assert!(fs::read_to_string(&path).unwrap().contains("# pinned") && path.is_symlink());
