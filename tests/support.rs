@@ -1,6 +1,7 @@
 //! What tests are written with.
 
 mod bazel;
+mod bucket;
 mod client;
 mod cluster;
 mod link;
@@ -18,6 +19,7 @@ use cellgate_proto::{Digest, DigestFunction};
 
 pub use self::{
     bazel::Bazel,
+    bucket::Bucket,
     client::{Client, http},
     cluster::{Cluster, cell, cell_id, tenant},
     link::Link,

@@ -1,7 +1,5 @@
 //! A cell that keeps its content in S3.
 
-use std::process::Command;
-
 use tonic::Code;
 
 use super::{A, B};
@@ -10,26 +8,12 @@ use crate::support::*;
 #[tokio::test]
 async fn a_cell_outgrows_its_disk_and_comes_back_warm_on_an_empty_one() {
     let mut cluster = Cluster::new().await;
-    let (port, link_port) = (cluster.port("s3"), cluster.port("link"));
-    let mut command = Command::new(tools::installed("moto/bin/moto_server"));
-    command.args(["-H", "127.0.0.1", "-p", &port.to_string()]);
-    let mut s3 = Process::spawn(command, &cluster.scratch().join("s3.log"), 0);
-    s3.until_listening(port).await;
-    let (url, link) = (format!("http://127.0.0.1:{port}/cache"), Link::new(link_port, port).await);
-    http().put(&url).send().await.unwrap().error_for_status().unwrap();
+    let bucket = Bucket::start(&mut cluster).await;
+    let link = Link::new(cluster.port("link"), cluster.port("s3")).await;
     let has = async |data: &[u8]| {
-        http()
-            .get(format!("{url}?list-type=2"))
-            .send()
-            .await
-            .unwrap()
-            .text()
-            .await
-            .unwrap()
-            .contains(&sha256(data).hash.hex())
+        let hash = sha256(data).hash.hex();
+        bucket.names().await.iter().any(|name| name.contains(&hash))
     };
-    let keys = [("AWS_ACCESS_KEY_ID", "test"), ("AWS_SECRET_ACCESS_KEY", "test"), ("NO_PROXY", "127.0.0.1")];
-    cluster.environment.extend(keys.map(|(name, value)| (name.into(), value.into())));
     let store = "capacity_gib = 0.004\nobject_store = { url = \"s3://cache/one\", endpoint = \"http://127.0.0.1:@link@\", region = \"us-east-1\" }";
     cluster.start_with(&[cell(1, store), tenant(A, ""), tenant(B, "cache_gib = 0.001")]).await;
     let (a, b) = (cluster.client(A).await, cluster.client(B).await);
