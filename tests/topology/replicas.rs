@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use cellgate_proto::v1::claim_service_client::ClaimServiceClient;
+use cellgate_proto::v1::{GetClaimRequest, claim_service_client::ClaimServiceClient};
 use tonic::Code;
 
 use super::{cluster_on, registry::claim};
@@ -24,12 +24,17 @@ async fn racing_claims_have_one_winner_and_no_death_fails_a_build() {
     let mut cluster = two_replicas(&database).await;
     let [mut first, mut second] = [("topology", "cell-1"), ("topology-2", "cell-2")]
         .map(|(to, name)| ClaimServiceClient::new(cluster.channel(to, name)));
+    for client in [&mut first, &mut second] {
+        let nobody = GetClaimRequest { owner: claim("nobody", &[]).owner };
+        until("the replica answers", async || code(client.get_claim(nobody.clone()).await) == Code::NotFound).await;
+    }
     for round in 0..30 {
         let [x, y, one, two] = ["x", "y", "one", "two"].map(|name| format!("{name}{round}"));
         let (one, two) =
             tokio::join!(first.create_claim(claim(&one, &[&x, &y])), second.create_claim(claim(&two, &[&y, &x])));
+        let answers = format!("round {round}: {one:?}, {two:?}");
         let codes = [code(one), code(two)];
-        assert!(codes.contains(&Code::Ok) && codes.contains(&Code::AlreadyExists), "{codes:?}");
+        assert!(codes.contains(&Code::Ok) && codes.contains(&Code::AlreadyExists), "{answers}");
     }
 
     let client = cluster.client(A).await;
@@ -51,14 +56,10 @@ async fn a_replica_with_the_old_file_does_not_undo_a_rollout() {
     let mut cluster = two_replicas(&database).await;
     cluster.stop("topology-2").await;
     fs::copy(cluster.dir().join("config.toml"), cluster.scratch().join("old.toml")).unwrap();
-    cluster
-        .configure(&[
-            "env = \"new\"\n[limits]\nrestart_hold_secs = 8\n".into(),
-            cell(1, ""),
-            cell(2, ""),
-            tenant(A, ""),
-        ])
-        .await;
+    let config = |hold_secs: u32| {
+        [format!("env = \"new\"\n[limits]\nrestart_hold_secs = {hold_secs}\n"), cell(1, ""), cell(2, ""), tenant(A, "")]
+    };
+    cluster.configure(&config(600)).await;
     cluster.set_arguments("topology-2", &["--config", "old.toml"]);
     cluster.up("topology-2").await;
     // Each of these waits until the second replica has heard the first.
@@ -72,6 +73,7 @@ async fn a_replica_with_the_old_file_does_not_undo_a_rollout() {
     cluster.up("topology").await;
     cluster.key(A).await;
     assert!(!cluster.process("topology-2").log().contains("applied config.toml"));
+    cluster.configure(&config(1)).await;
     cluster.stop("topology").await;
     cluster.until("the only file left is in force", |status| status.env.is_empty()).await;
 }
