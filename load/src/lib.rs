@@ -3,9 +3,9 @@
 //! It checks every answer, and is built to be cheap, since it often shares a machine with what it measures: bare
 //! HTTP/2 on one thread, and content that is derived from a number instead of being kept.
 //!
-//! That is why it does not use `cellgate-client`. tonic passes each call through a buffer task and a task of hyper's,
-//! and copies each payload; that client also hashes all that it reads, where this one compares. On a shared core such
-//! work is taken from the server under measurement. Nor could tonic leave an answer unread at a chosen window.
+//! That is why it does not use `cellgate-client`. tonic passes each call through two more tasks and copies each payload,
+//! and that client hashes all that it reads, where this one compares. On a shared core such work is taken from the
+//! server under measurement. Nor can tonic stop a request in the middle of a message, as a strain does.
 
 mod account;
 mod client;
