@@ -11,6 +11,7 @@ mod formats;
 mod http_cache;
 mod identity;
 mod manual;
+mod neighbours;
 mod older_release;
 mod operations;
 mod protocol;

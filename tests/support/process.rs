@@ -134,16 +134,19 @@ impl Process {
             .sum()
     }
 
+    fn status_kib(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        status.lines().find_map(|line| line.strip_prefix(field)?.trim().strip_suffix(" kB")?.parse().ok()).unwrap()
+    }
+
     /// The most memory that it has had of its own, which leaves out the pages of the binary.
     pub fn memory_mib(&self) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        let kib = |name: &str| {
-            status
-                .lines()
-                .find_map(|line| line.strip_prefix(name)?.trim().strip_suffix(" kB")?.parse::<u64>().ok())
-                .unwrap()
-        };
-        (kib("VmHWM:") - kib("RssFile:")) / 1024
+        (self.status_kib("VmHWM:") - self.status_kib("RssFile:")) / 1024
+    }
+
+    /// The most that was resident at once, the binary's pages included.
+    pub fn peak_resident_mib(&self) -> u64 {
+        self.status_kib("VmHWM:").div_ceil(1024)
     }
 }
 
