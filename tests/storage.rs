@@ -31,8 +31,8 @@ async fn a_noisy_tenant_leaves_a_quiet_one_whole_and_budgets_are_live() {
     let (quiet, noisy) = (cluster.client(QUIET).await, cluster.client(NOISY).await);
     let kept = quiet.write(&noise(0, MIB)).await.unwrap();
     noisy.build("promised", &noise(1, MIB)).await.unwrap();
-    noisy.get_result("promised").await.unwrap();
     for seed in 2..30 {
+        noisy.get_result("promised").await.unwrap();
         noisy.write(&noise(seed, MIB / 2)).await.unwrap();
     }
     quiet.read(&kept).await.unwrap();

@@ -7,7 +7,10 @@
 //! holds, up to a quarter of the pool: one alone gets three quarters, the next half of the rest, and so on.
 //!
 //! Do not wait for a permit while holding one of the same pool: calls that all do so can wait for one another.
+//!
+//! What can be thrown away needs no permit: [`FairCache`] takes its room from whoever has most.
 
+mod cache;
 mod ledger;
 mod pool;
 mod queue;
@@ -17,6 +20,7 @@ mod share;
 mod tests;
 
 pub use self::{
+    cache::FairCache,
     pool::Permit,
     queue::Wait,
     share::{Pool, Share},

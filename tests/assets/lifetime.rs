@@ -34,7 +34,8 @@ async fn referenced_content_outlives_unreferenced_blobs_of_the_same_age() {
     let unreferenced = [write(&client, 4).await, write(&client, 5).await];
     ask(&["artifact"]).referencing(&[blob], &[root]).push_blob(&client, content).await.unwrap();
 
-    for seed in 100..148 {
+    // Two more than fit.
+    for seed in 100..112 {
         write(&client, seed).await;
     }
     until("the unreferenced blobs are evicted", async || count_present(&cluster, &unreferenced).await == 0).await;
@@ -51,7 +52,6 @@ async fn a_fetch_renews_every_reference_and_one_that_is_gone_makes_a_miss() {
         let root = tree_around(&client, name, file).await;
         ask(&[name]).referencing(&[], &[root]).push_blob(&client, small).await.unwrap();
     }
-    // Blobs that were reported present go only for others that were, the longest ago first.
     for seed in 100..132 {
         assert_eq!(ask(&["kept"]).blob(&client).await.digest(), small);
         client.missing(&[write(&client, seed).await]).await.unwrap();

@@ -87,15 +87,18 @@ async fn files_directories_and_symlinks_go_in_and_come_out() {
 }
 
 #[tokio::test]
-async fn a_new_output_outlasts_later_uploads() {
+async fn a_new_output_outlasts_earlier_uploads_that_were_reported() {
     let gamma = tenant("spoke-gamma", "execute = true\ncache_gib = 0.004");
     let cluster = Cluster::start(&config(&gamma)).await;
     let client = cluster.client("spoke-gamma").await;
+    for seed in 0..8 {
+        client.missing(&[client.write(&noise(seed, 500_000)).await.unwrap()]).await.unwrap();
+    }
     let result = succeeded(&client, shell("seq 100000 > out").outputs(&["out"]).run(&client).await).await;
-    for seed in 0..20 {
+    for seed in 8..15 {
         client.write(&noise(seed, 500_000)).await.unwrap();
     }
-    assert_eq!(client.missing(&[sha256(&noise(0, 500_000))]).await.unwrap(), 1);
+    assert_eq!(client.missing(&[sha256(&noise(7, 500_000))]).await.unwrap(), 1);
     assert!(text(&client, &result.output_files[0].digest).await.ends_with("100000"));
 }
 

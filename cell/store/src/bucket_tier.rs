@@ -33,6 +33,8 @@ use crate::{
 };
 
 const ROUND_CHANGES: usize = 4096;
+/// What the writer takes in between two tenants' turns.
+const TOLD_AT_ONCE: usize = 128;
 const PARALLEL: usize = 16;
 /// How long a stopping cell goes on uploading. What is left goes after its next start.
 const LAST_ROUNDS: Duration = Duration::from_secs(5);
@@ -115,7 +117,7 @@ impl BucketTier {
             let bytes = bytes::Bytes::from(bytes);
             (exists, Stored::Small(bytes.clone()), Body::Small(bytes))
         } else {
-            let mut staged = StagedFile { path: shared.folder.new_staging_path(), length: 0 };
+            let mut staged = StagedFile::new(shared);
             let exists = get(&mut File::create_new(&staged.path)?)?;
             staged.length = fs::metadata(&staged.path)?.len();
             (exists, Stored::File(File::open(&staged.path)?), Body::File(staged))
@@ -209,9 +211,13 @@ impl BucketTier {
 }
 
 fn tell_writer(shared: &Shared, contents: Vec<Hash>, ticks: Vec<u64>) {
-    let (done, wait) = mpsc::channel();
-    shared.send(Op::Uploaded { contents, ticks, _done: done });
-    let _ = wait.recv();
+    let tell = |contents: &[Hash], ticks: &[u64]| {
+        let (done, wait) = mpsc::channel();
+        shared.send(Op::Uploaded { contents: contents.into(), ticks: ticks.into(), _done: done });
+        let _ = wait.recv();
+    };
+    contents.chunks(TOLD_AT_ONCE).for_each(|contents| tell(contents, &[]));
+    ticks.chunks(TOLD_AT_ONCE).for_each(|ticks| tell(&[], ticks));
 }
 
 pub(crate) fn run(shared: &Shared) {

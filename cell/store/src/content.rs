@@ -1,18 +1,24 @@
 //! Content on its way in and out, and its form at rest.
 
 pub(crate) mod format;
+mod intake;
 mod memory;
 mod reader;
+mod reservation;
+mod source;
+mod staged;
 mod staging;
 mod stored;
 mod upload;
+mod whole;
 
 pub(crate) use self::{
     memory::Memory,
-    staging::{Body, StagedFile},
+    staged::{Body, StagedFile},
     stored::Stored,
+    whole::read_whole,
 };
-pub use self::{reader::Reader, staging::Staged, upload::Upload};
+pub use self::{reader::Reader, staged::Staged, upload::Upload};
 
 /// Content up to this size lives in the index: a file for each small blob is what makes caches slow.
 pub(crate) const SMALL_BYTES: u64 = 64 * 1024;

@@ -109,6 +109,12 @@ impl Folder {
         fs::rename(staged, path)
     }
 
+    /// Swaps a staged file with the one in place. Renaming over it would make ext4 write the new one out on the spot.
+    pub(crate) fn exchange_content(&self, staged: &Path, hash: &Hash) -> io::Result<()> {
+        use rustix::fs::{CWD, RenameFlags, renameat_with};
+        Ok(renameat_with(CWD, staged, CWD, self.content_path(hash), RenameFlags::EXCHANGE)?)
+    }
+
     pub(crate) fn remove_content(&self, hash: &Hash) -> io::Result<()> {
         let path = self.content_path(hash);
         match fs::remove_file(&path) {
@@ -157,10 +163,15 @@ impl Folder {
         self.free_and_total_bytes().0
     }
 
-    /// Writes stop a little before the disk is full, so that the index can still flush and evict.
-    pub(crate) fn check_room(&self) -> Result<()> {
+    /// How much more may be written. Writes stop a little before the disk is full, so that the index can still flush
+    /// and evict.
+    pub(crate) fn writable_bytes(&self) -> Result<u64> {
         let (free, total) = self.free_and_total_bytes();
-        if free < (total / 20).min(128 * MIB) { Err(Error::DiskFull) } else { Ok(()) }
+        free.checked_sub((total / 20).min(128 * MIB)).ok_or(Error::DiskFull)
+    }
+
+    pub(crate) fn check_room(&self) -> Result<()> {
+        self.writable_bytes().map(drop)
     }
 }
 

@@ -5,16 +5,19 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use cellgate_proto::{Digest, Hash};
+use cellgate_proto::{Digest, Hash, MIB};
 use prost::Message;
 
 use crate::{
     Encoding, Error, Folder, Result,
+    budget::MemoryBudget,
     content::Stored,
     index::{self, Content, Index, Note, SpaceRecord},
     recent::content_of,
     writer::charge,
 };
+
+const MEMORY_BYTES: u64 = 256 * MIB;
 
 /// What a check found, and how much of it was repaired.
 #[derive(Debug, Default)]
@@ -29,7 +32,7 @@ pub struct Report {
 
 /// `progress` is told how many entries are done, and of how many.
 pub fn check(folder: &Folder, repair: bool, progress: &mut dyn FnMut(u64, u64)) -> Result<Report> {
-    let index = Index::open(folder)?;
+    let index = Index::open(folder, &MemoryBudget::new(MEMORY_BYTES))?;
     let mut check = Check { folder, index: &index, repair, report: Report::default(), holders: 0 };
     let spaces = index.notes(Note::Space, &[]).map(|note| {
         let (number, record) = note?;

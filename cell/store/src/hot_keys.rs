@@ -30,8 +30,8 @@ const COUNT_EVERY: Duration = Duration::from_secs(1);
 const SAVE_EVERY: Millis = MINUTE;
 /// Keys noted for one account in a second; beyond that, the rest of the second is not counted.
 const NOTED_PER_ROUND: usize = 32_768;
-/// Counts of all accounts that wait to be saved.
-const UNSAVED: usize = 500_000;
+/// About what a count takes in memory while it waits to be saved.
+const COUNT_BYTES: u64 = 64;
 /// How many of its tenant's accounts stand in for one without a history.
 const STAND_INS: usize = 16;
 
@@ -73,9 +73,8 @@ impl HotKeys {
             self.thread.get().inspect(|thread| thread.unpark());
         }
         let mut noted = account.noted.lock();
-        if noted.len() < NOTED_PER_ROUND {
-            noted.extend_from_slice(keys);
-        }
+        let room = NOTED_PER_ROUND - noted.len();
+        noted.extend_from_slice(&keys[..keys.len().min(room)]);
     }
 }
 
@@ -112,7 +111,10 @@ impl AccountUse {
         if tally.is_empty() {
             let mut others = files_by_age(shared.folder.hot_keys_path(self.space.number));
             others.sort();
-            others.iter().take(STAND_INS).for_each(|(_, path)| tally.add_file(path));
+            for (_, path) in others.iter().take(STAND_INS) {
+                tally.add_file(path);
+                tally.trim();
+            }
         }
         let mut keys: Vec<Key> = tally.most_used().into_iter().map(|(key, _)| key).collect();
         // In the index's order, so that neighbours share a read.
@@ -122,7 +124,7 @@ impl AccountUse {
                 keys.iter().try_for_each(|key| {
                     let slot = Slot { space: self.space.number, key: *key };
                     if shared.find_in_memory(&self.space, *key, Touch::None, now).is_none() {
-                        shared.find_on_disk(index, slot, Touch::None, 0, now)?;
+                        shared.find_on_disk(index, slot, Touch::None, None, now)?;
                     }
                     Ok(())
                 })
@@ -157,7 +159,7 @@ pub(crate) fn run(shared: &Shared) {
         }
         next_count = Instant::now() + COUNT_EVERY;
         let accounts: Vec<_> = hot_keys.accounts.lock().values().cloned().collect();
-        let must_save = is_closing || unsaved > UNSAVED;
+        let must_save = is_closing || unsaved as u64 * COUNT_BYTES > shared.budget.hot_keys;
         unsaved = accounts.into_iter().map(|account| account.count_noted(shared, must_save, now)).sum();
         if is_closing {
             return;

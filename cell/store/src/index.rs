@@ -1,16 +1,28 @@
 //! The embedded database, and the records in it. Every call here may block.
 
-use std::ops::Bound;
+use std::{
+    fs::{self, File},
+    io,
+    ops::Bound,
+    path::Path,
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use cellgate_proto::{Hash, MIB, v1::Entry};
 use fjall::{
-    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions,
+    AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions,
     config::{CompressionPolicy, PartitioningPolicy, PinningPolicy},
 };
 use prost::Message;
 
-use crate::{Folder, Key, Result, key::Slot};
+use crate::{Folder, Key, Result, budget::MemoryBudget, key::Slot};
+
+/// The MiB at which fjall flushes each keyspace's memtable by itself. It stores them when the index is made.
+const ENTRIES_MIB: u64 = 16;
+const CONTENTS_MIB: u64 = 16;
+const SMALL_MIB: u64 = 32;
+const NOTES_MIB: u64 = 4;
 
 /// The open database. Clones share it.
 #[derive(Clone)]
@@ -24,6 +36,8 @@ pub struct Index {
     pub small: Keyspace,
     /// Everything else, by `Note`.
     pub notes: Keyspace,
+    path: Arc<Path>,
+    memtable_bytes: u64,
 }
 
 /// Where one content is kept, and for how many entries.
@@ -94,10 +108,11 @@ pub fn hash_from(bytes: &[u8]) -> Option<Hash> {
 }
 
 impl Index {
-    pub fn open(folder: &Folder) -> Result<Self> {
-        let database = Database::builder(folder.path().join("index"))
+    pub fn open(folder: &Folder, budget: &MemoryBudget) -> Result<Self> {
+        let path = folder.path().join("index");
+        let database = Database::builder(&path)
             // Entries and content have caches of their own in front of this one, and the system has one behind it.
-            .cache_size(16 * MIB)
+            .cache_size(budget.index_blocks)
             .max_journaling_size(128 * MIB)
             // Content is compressed already, and the rest is mostly hashes.
             .journal_compression(CompressionType::None)
@@ -116,12 +131,46 @@ impl Index {
         };
         let separated = KvSeparationOptions::default().compression(CompressionType::None).separation_threshold(512);
         Ok(Self {
-            entries: database.keyspace("entries", || options(16))?,
-            contents: database.keyspace("contents", || options(16))?,
-            small: database.keyspace("small", || options(32).with_kv_separation(Some(separated)))?,
-            notes: database.keyspace("notes", || options(4))?,
+            entries: database.keyspace("entries", || options(ENTRIES_MIB))?,
+            contents: database.keyspace("contents", || options(CONTENTS_MIB))?,
+            small: database.keyspace("small", || options(SMALL_MIB).with_kv_separation(Some(separated)))?,
+            notes: database.keyspace("notes", || options(NOTES_MIB))?,
             database,
+            path: path.into(),
+            memtable_bytes: budget.memtables,
         })
+    }
+
+    /// The keyspaces whose memtable has outgrown its share of memory, or is about to be flushed by fjall.
+    pub fn full_keyspaces(&self) -> impl Iterator<Item = &Keyspace> {
+        let bytes_per_mib =
+            (self.memtable_bytes / (ENTRIES_MIB + CONTENTS_MIB + SMALL_MIB + NOTES_MIB)).min(MIB / 8 * 7);
+        [
+            (&self.entries, ENTRIES_MIB),
+            (&self.contents, CONTENTS_MIB),
+            (&self.small, SMALL_MIB),
+            (&self.notes, NOTES_MIB),
+        ]
+        .into_iter()
+        .filter(move |(keyspace, mib)| keyspace.tree.active_memtable().size() > mib * bytes_per_mib)
+        .map(|(keyspace, _)| keyspace)
+    }
+
+    /// Makes every commit so far survive a power loss.
+    ///
+    /// fjall's own sync holds up commits while it lasts. They are with the operating system already, so syncing the
+    /// files from outside does the same. If that fails, fjall is asked after all, and then refuses further writes.
+    pub fn sync_journals(&self) -> Result<()> {
+        let sync = || {
+            for file in fs::read_dir(&self.path)? {
+                let path = file?.path();
+                if path.extension().is_some_and(|extension| extension == "jnl") {
+                    File::open(path)?.sync_data()?;
+                }
+            }
+            io::Result::Ok(())
+        };
+        sync().or_else(|_| Ok(self.database.persist(fjall::PersistMode::SyncData)?))
     }
 
     pub fn entry(&self, slot: Slot) -> Result<Option<Entry>> {

@@ -4,26 +4,31 @@
 //! a commit. Reads go through memory first (`recent`). docs/storage.md describes the files.
 
 mod bucket_tier;
+mod budget;
 mod content;
 mod error;
+mod eviction_ages;
 mod folder;
 pub mod fsck;
 mod hot_keys;
 mod index;
 mod key;
 mod lookup;
-mod read_batcher;
+mod pin;
+mod pools;
+mod reaper;
 mod recent;
 mod space;
 mod tenant;
 #[cfg(test)]
 mod tests;
+mod workers;
 mod writer;
 
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed},
         mpsc,
     },
     thread::JoinHandle,
@@ -33,7 +38,7 @@ use cellgate_model::{Tenant, TenantName, token::Verified};
 use cellgate_proto::{Hash, MIB};
 use foldhash::HashSet;
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::Semaphore;
+use tokio::sync::oneshot;
 
 pub use self::{
     bucket_tier::Bucket,
@@ -41,21 +46,23 @@ pub use self::{
     error::{Error, Result},
     folder::Folder,
     key::{Key, Kind},
+    pin::Pinned,
     recent::{Found, LEASE, Touch},
     space::{Change, Usage},
     tenant::{Origin, TenantStore},
 };
 use self::{
+    budget::MemoryBudget,
     content::Memory,
     hot_keys::HotKeys,
     index::Index,
+    pools::Pools,
+    reaper::Reaper,
     recent::Recent,
-    space::Spaces,
-    writer::{Op, Writer},
+    space::{Space, Spaces},
+    workers::Threads,
+    writer::{Job, Op, Write, Writer},
 };
-
-/// Writes that wait for the writer; further ones wait for a place.
-const QUEUED_WRITES: usize = 4096;
 
 /// What the store's handles and threads have in common.
 struct Shared {
@@ -63,20 +70,23 @@ struct Shared {
     /// `None` while it is being reopened after a failed write.
     index: RwLock<Option<Index>>,
     spaces: Spaces,
-    recent: Recent,
+    recent: Arc<Recent>,
     memory: Memory,
     /// Content that failed its checksum. Entries that point to it count as missing until an upload heals it.
     damaged: RwLock<HashSet<Hash>>,
     any_damaged: AtomicBool,
-    read_batcher: read_batcher::ReadBatcher,
+    budget: MemoryBudget,
+    threads: Arc<Threads>,
+    reaper: Reaper,
     hot_keys: HotKeys,
     bucket_tier: Option<bucket_tier::BucketTier>,
     ops: mpsc::Sender<Op>,
-    places: Arc<Semaphore>,
     /// What content and entries take on this disk.
     stored_bytes: AtomicU64,
     /// What unfinished uploads take on this disk.
     staged_bytes: AtomicU64,
+    /// How many tenants have a part in that.
+    uploading_tenants: AtomicI64,
     capacity_bytes: AtomicU64,
     /// Why writes are refused just now.
     trouble: RwLock<Option<Error>>,
@@ -111,24 +121,27 @@ pub struct Disk {
 impl Store {
     /// Blocks. With a `bucket` and a new folder, it first restores the index from the bucket.
     ///
-    /// The store's caches are sized from `memory_bytes`.
+    /// Its caches, memtables and buffers are all sized from `memory_bytes`.
     pub fn open(folder: Arc<Folder>, bucket: Option<Box<dyn Bucket>>, memory_bytes: u64) -> Result<Self> {
         let (ops, queue) = mpsc::channel();
         let cell = folder.cell().to_string();
+        let budget = MemoryBudget::new(memory_bytes);
         let shared = Arc::new(Shared {
-            index: RwLock::new(Some(Index::open(&folder)?)),
-            spaces: Spaces::default(),
-            recent: Recent::new(memory_bytes / 4),
-            memory: Memory::new(memory_bytes / 4),
+            index: RwLock::new(Some(Index::open(&folder, &budget)?)),
+            spaces: Spaces::new(Pools::new(&budget)),
+            recent: Recent::new(&budget).into(),
+            memory: Memory::new(budget.content),
             damaged: RwLock::default(),
             any_damaged: false.into(),
-            read_batcher: Default::default(),
+            budget,
+            threads: Threads::new().into(),
+            reaper: Reaper::start()?,
             hot_keys: HotKeys::default(),
             bucket_tier: bucket.map(bucket_tier::BucketTier::new),
             ops,
-            places: Arc::new(Semaphore::new(QUEUED_WRITES)),
             stored_bytes: 0.into(),
             staged_bytes: 0.into(),
+            uploading_tenants: 0.into(),
             capacity_bytes: u64::MAX.into(),
             trouble: RwLock::default(),
             closing: false.into(),
@@ -223,6 +236,14 @@ impl Shared {
         let _ = self.ops.send(op);
     }
 
+    /// Returns once these writes are committed, and all that the tenant began before.
+    async fn commit(&self, space: &Arc<Space>, writes: Vec<Write>) -> Result<()> {
+        let place = space.shares.write_places.acquire(1).await;
+        let (reply, outcome) = oneshot::channel();
+        self.send(Op::Write(Job::new(space.clone(), writes, reply, place)));
+        outcome.await.map_err(|_| Error::Closed)?
+    }
+
     /// Blocks.
     fn with_index<T>(&self, read: impl FnOnce(&Index) -> Result<T>) -> Result<T> {
         read(self.index.read_recursive().as_ref().ok_or(Error::Closed)?)
@@ -231,9 +252,4 @@ impl Shared {
     fn check_writable(&self) -> Result<()> {
         self.trouble.read().clone().map_or(Ok(()), Err)
     }
-}
-
-/// Runs disk work off the threads that serve calls.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Closed)?
 }

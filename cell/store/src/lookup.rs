@@ -4,18 +4,50 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use cellgate_model::time::{self, Millis};
 
-use crate::{Found, Key, Result, Shared, Touch, blocking, index::Index, key::Slot, space::Space};
+use crate::{Found, Key, Result, Shared, Touch, index::Index, key::Slot, space::Space};
 
-/// More keys than this get a thread to themselves.
-const SMALL_LOOK_UP: usize = 32;
+/// More keys than this that are not in memory are bulk work.
+pub(crate) const SMALL_LOOK_UP: usize = 32;
+/// Keys that are looked up before the thread is left to other calls.
+const SLICE: usize = 1024;
+/// How many of the writer's turns a long look-up waits for before each slice, at most.
+const MAX_WAITS: usize = 32;
 
 impl Shared {
     pub(crate) async fn find(
         self: &Arc<Self>,
-        space: &Space,
+        space: &Arc<Space>,
         keys: &[Key],
         touch: Touch,
     ) -> Result<Vec<Option<Found>>> {
+        if keys.len() <= SLICE {
+            self.find_slice(space, keys, touch).await
+        } else {
+            Box::pin(self.find_in_slices(space, keys, touch)).await
+        }
+    }
+
+    async fn find_in_slices(
+        self: &Arc<Self>,
+        space: &Arc<Space>,
+        keys: &[Key],
+        touch: Touch,
+    ) -> Result<Vec<Option<Found>>> {
+        let mut answers = Vec::with_capacity(keys.len());
+        for slice in keys.chunks(SLICE) {
+            answers.extend(self.find_slice(space, slice, touch).await?);
+            tokio::task::yield_now().await;
+            // Leases are given faster than they are saved, and those that memory cannot hold would be lost.
+            for _ in 0..MAX_WAITS {
+                if touch == Touch::None || !self.recent.is_behind() || self.commit(space, Vec::new()).await.is_err() {
+                    break;
+                }
+            }
+        }
+        Ok(answers)
+    }
+
+    async fn find_slice(self: &Arc<Self>, space: &Space, keys: &[Key], touch: Touch) -> Result<Vec<Option<Found>>> {
         let (now, ttl) = (time::now(), space.ttl());
         let mut unknown = Vec::new();
         let mut answers = Vec::with_capacity(keys.len());
@@ -29,7 +61,8 @@ impl Shared {
         if !unknown.is_empty() {
             self.metrics.index_reads.increment(unknown.len() as u64);
             let is_small = unknown.len() <= SMALL_LOOK_UP;
-            let look_up = move |shared: &Arc<Self>| {
+            let shared = self.clone();
+            let look_up = move || {
                 shared.with_index(|index| {
                     for (position, slot) in unknown {
                         answers[position] = shared.find_on_disk(index, slot, touch, ttl, now)?;
@@ -37,9 +70,11 @@ impl Shared {
                     Ok(answers)
                 })
             };
-            let shared = self.clone();
-            answers =
-                if is_small { self.read_batched(look_up).await } else { blocking(move || look_up(&shared)).await }?;
+            answers = if is_small {
+                self.threads.quick.run_batched(space.number, look_up).await?
+            } else {
+                self.threads.bulk.run(space.number, look_up).await?
+            };
         }
         if self.any_damaged.load(Relaxed) {
             let damaged = self.damaged.read();
@@ -61,7 +96,7 @@ impl Shared {
         index: &Index,
         slot: Slot,
         touch: Touch,
-        ttl: Millis,
+        ttl: Option<Millis>,
         now: Millis,
     ) -> Result<Option<Found>> {
         loop {

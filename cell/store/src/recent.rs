@@ -3,8 +3,15 @@
 //! Telling a client "present" and choosing an entry for eviction both happen under the entry's shard lock, so neither
 //! can overtake the other.
 
-use std::sync::Arc;
+use std::{
+    collections::hash_map,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
 
+use cellgate_fair::FairCache;
 use cellgate_model::time::{DAY, HOUR, MINUTE, Millis};
 use cellgate_proto::{
     DigestFunction, Hash,
@@ -12,9 +19,8 @@ use cellgate_proto::{
 };
 use foldhash::{HashMap, HashSet};
 use parking_lot::{Mutex, MutexGuard};
-use quick_cache::unsync::Cache;
 
-use crate::{Key, key::Slot};
+use crate::{Key, budget::MemoryBudget, key::Slot};
 
 /// How long Bazel trusts an answer of "present".
 pub const LEASE: Millis = 3 * HOUR;
@@ -22,12 +28,16 @@ pub const LEASE: Millis = 3 * HOUR;
 const SAVE_EVERY: Millis = 10 * MINUTE;
 /// A tombstone is kept for as long as a cell that missed it may come back with the old value.
 const TOMBSTONE_KEPT: Millis = 7 * DAY;
-const MAX_ENTRIES: usize = 1 << 20;
-/// About what an entry takes in memory.
-const ENTRY_BYTES: u64 = 192;
 const SHARDS: usize = 256;
-/// Beyond this many in a shard, use stays in memory until the writer has caught up.
-const UNSAVED_PER_SHARD: usize = 1024;
+/// About what a blob's entry takes in memory, a value's, and a use that waits to be saved.
+const BLOB_BYTES: u32 = 144;
+const VALUE_BYTES: u32 = 256;
+const UNSAVED_BYTES: u64 = 128;
+
+/// Whether a lease that began at `since` still runs. The time on disk may be a little too old.
+pub(crate) fn lease_holds(since: Millis, now: Millis) -> bool {
+    now < since.saturating_add(LEASE + SAVE_EVERY)
+}
 
 /// What a look-up does to the entries that it finds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,13 +73,14 @@ impl Use {
         Self { used_at: entry.used_at, leased_at: entry.promised_at, uses: entry.uses } = self.max(Self::of(entry));
     }
 
+    /// Whether a client that was told of the entry may still count on it.
     pub fn is_leased(&self, now: Millis) -> bool {
-        self.leased_at != 0 && now < self.leased_at + LEASE + SAVE_EVERY
+        lease_holds(self.leased_at, now)
     }
 
-    pub fn has_expired(&self, is_tombstone: bool, ttl: Millis, now: Millis) -> bool {
-        let ttl = if is_tombstone { TOMBSTONE_KEPT } else { ttl };
-        ttl != 0 && now >= self.used_at + ttl && !self.is_leased(now)
+    pub fn has_expired(&self, is_tombstone: bool, ttl: Option<Millis>, now: Millis) -> bool {
+        let ttl = if is_tombstone { Some(TOMBSTONE_KEPT) } else { ttl };
+        ttl.is_some_and(|ttl| now >= self.used_at.saturating_add(ttl)) && !self.is_leased(now)
     }
 }
 
@@ -112,25 +123,49 @@ struct Held {
     lease_saved: bool,
 }
 
+/// The uses of one shard that are due to be written.
+struct Unsaved {
+    uses: HashMap<Slot, Use>,
+    /// Beyond this many, use stays with its entry until the writer has caught up, and is lost if the entry leaves.
+    max_len: usize,
+    /// Of all shards.
+    total: Arc<AtomicUsize>,
+}
+
+impl Unsaved {
+    /// Says whether there was room.
+    fn add(&mut self, slot: Slot, latest: Use) -> bool {
+        let has_room = self.uses.len() < self.max_len;
+        if has_room && self.uses.insert(slot, latest).is_none() {
+            self.total.fetch_add(1, Relaxed);
+        }
+        has_room
+    }
+}
+
 /// The entries in memory that share one lock.
 pub(crate) struct Shard {
-    held: Cache<Slot, Held>,
-    unsaved: HashMap<Slot, Use>,
+    held: FairCache<Key, Held>,
+    unsaved: Unsaved,
     /// Evicted by a commit that is still under way.
     leaving: HashSet<Slot>,
+    /// With the number of guards that pin each.
+    pins: HashMap<Slot, u32>,
     /// Raised by every change, so that a reader notices if what it got from disk is outdated.
     pub changes: u64,
 }
 
 impl Shard {
     /// `None` if only the disk can tell.
-    pub fn find(&mut self, slot: Slot, touch: Touch, ttl: Millis, now: Millis) -> Option<Option<Found>> {
+    pub fn find(&mut self, slot: Slot, touch: Touch, ttl: Option<Millis>, now: Millis) -> Option<Option<Found>> {
         if !self.leaving.is_empty() && self.leaving.contains(&slot) {
             return Some(None);
         }
-        let mut held = self.held.get_mut(&slot)?;
-        let content = content_of(&slot.key, held.value.as_deref());
-        let Some(content) = content.filter(|_| !held.latest.has_expired(false, ttl, now)) else { return Some(None) };
+        let held = self.held.get(slot.space, &slot.key)?;
+        let Some(content) = content_of(&slot.key, held.value.as_deref()) else { return Some(None) };
+        if held.latest.has_expired(false, ttl, now) && !self.pins.contains_key(&slot) {
+            return Some(None);
+        }
         if touch != Touch::None {
             held.latest.used_at = now;
             held.latest.uses = held.latest.uses.saturating_add(1);
@@ -138,19 +173,23 @@ impl Shard {
             if leases {
                 held.latest.leased_at = now;
             }
-            let save_every = if ttl == 0 { SAVE_EVERY } else { SAVE_EVERY.min(ttl / 4) };
+            let save_every = ttl.map_or(SAVE_EVERY, |ttl| SAVE_EVERY.min(ttl / 4));
             let is_due = now >= held.saved_at + save_every || (leases && !held.lease_saved);
-            if is_due && self.unsaved.len() < UNSAVED_PER_SHARD {
-                self.unsaved.insert(slot, held.latest);
-                (held.saved_at, held.lease_saved) = (now, leases);
+            if is_due && self.unsaved.add(slot, held.latest) {
+                held.saved_at = now;
+                held.lease_saved = leases;
             }
         }
         Some(Some(Found { size: held.size, value: held.value.clone(), content }))
     }
 
+    pub fn is_held(&self, slot: &Slot) -> bool {
+        self.held.peek(slot.space, &slot.key).is_some()
+    }
+
     pub fn latest_use(&self, slot: &Slot) -> Use {
-        let unsaved = self.unsaved.get(slot).copied().unwrap_or_default();
-        self.held.peek(slot).map_or(unsaved, |held| held.latest.max(unsaved))
+        let unsaved = self.unsaved.uses.get(slot).copied().unwrap_or_default();
+        self.held.peek(slot.space, &slot.key).map_or(unsaved, |held| held.latest.max(unsaved))
     }
 
     /// `entry` is what the disk holds.
@@ -158,9 +197,16 @@ impl Shard {
         // A copy of the hash, or it would pin the buffer that it was decoded from.
         let value =
             entry.value.as_ref().map(|value| Arc::new(Value { sha256: value.sha256.to_vec().into(), ..*value }));
+        let weight = if value.is_some() { VALUE_BYTES } else { BLOB_BYTES };
         let latest = self.latest_use(&slot).max(Use::of(entry));
         let lease_saved = entry.promised_at == entry.used_at;
-        self.held.insert(slot, Held { size: entry.size, value, latest, saved_at: entry.used_at, lease_saved });
+        let held = Held { size: entry.size, value, latest, saved_at: entry.used_at, lease_saved };
+        // Without its latest use, an entry that has left memory would be evicted too early.
+        self.held.insert(slot.space, slot.key, held, weight, |space, key, evicted| {
+            if evicted.latest.used_at > evicted.saved_at {
+                self.unsaved.add(Slot { space, key }, evicted.latest);
+            }
+        });
     }
 
     /// Hides an entry from this moment, ahead of the commit that removes it.
@@ -172,54 +218,92 @@ impl Shard {
     pub fn settle(&mut self, slot: Slot, entry: Option<&Entry>) {
         self.changes += 1;
         if self.leaving.remove(&slot) || entry.is_none() {
-            self.held.remove(&slot);
+            self.held.remove(slot.space, &slot.key);
         }
         if let Some(entry) = entry {
             self.hold(slot, entry);
         }
     }
+
+    pub fn pin(&mut self, slot: Slot) {
+        *self.pins.entry(slot).or_default() += 1;
+    }
+
+    pub fn unpin(&mut self, slot: Slot) {
+        if let hash_map::Entry::Occupied(mut guards) = self.pins.entry(slot) {
+            *guards.get_mut() -= 1;
+            if *guards.get() == 0 {
+                guards.remove();
+            }
+        }
+    }
+
+    pub fn is_pinned(&self, slot: &Slot) -> bool {
+        self.pins.contains_key(slot)
+    }
 }
 
 /// The entries in memory, of all tenants.
-pub(crate) struct Recent(Box<[Mutex<Shard>]>);
+pub(crate) struct Recent {
+    shards: Box<[Mutex<Shard>]>,
+    unsaved: Arc<AtomicUsize>,
+    max_unsaved: usize,
+    /// The shard whose uses are saved next.
+    next_to_save: AtomicUsize,
+}
 
 impl Recent {
-    pub fn new(bytes: u64) -> Self {
-        let entries = MAX_ENTRIES.min((bytes / ENTRY_BYTES) as usize);
+    pub fn new(budget: &MemoryBudget) -> Self {
+        let unsaved = Arc::<AtomicUsize>::default();
+        let max_unsaved = (budget.unsaved_uses / UNSAVED_BYTES) as usize;
         let shard = || Shard {
-            held: Cache::new(entries / SHARDS),
-            unsaved: HashMap::default(),
+            held: FairCache::new(budget.entries / SHARDS as u64),
+            unsaved: Unsaved { uses: HashMap::default(), max_len: max_unsaved / SHARDS, total: unsaved.clone() },
             leaving: HashSet::default(),
+            pins: HashMap::default(),
             changes: 0,
         };
-        Self((0..SHARDS).map(|_| shard().into()).collect())
+        Self { shards: (0..SHARDS).map(|_| shard().into()).collect(), unsaved, max_unsaved, next_to_save: 0.into() }
     }
 
     pub fn shard(&self, slot: &Slot) -> MutexGuard<'_, Shard> {
         // Test clients send action digests that differ at one end only, and many tenants hold the same blob.
-        self.0[(usize::from(slot.key.hash.bytes[0] ^ slot.key.hash.bytes[31]) + slot.space as usize) % SHARDS].lock()
+        let number = usize::from(slot.key.hash.bytes[0] ^ slot.key.hash.bytes[31]) + slot.space as usize;
+        self.shards[number % SHARDS].lock()
     }
 
-    /// Takes up to about `most` uses that are due to be written.
+    /// Whether so many uses wait to be written that further ones may soon be lost.
+    pub fn is_behind(&self) -> bool {
+        self.unsaved.load(Relaxed) > self.max_unsaved / 2
+    }
+
+    /// Takes up to `most` uses that are due to be written. Fewer means that there are no more.
     pub fn take_unsaved(&self, most: usize) -> Vec<(Slot, Use)> {
         let mut taken = Vec::new();
-        for shard in &self.0 {
-            taken.extend(shard.lock().unsaved.extract_if(|_, _| true).take(most.div_ceil(SHARDS)));
+        for _ in 0..SHARDS {
+            let mut shard = self.shards[self.next_to_save.fetch_add(1, Relaxed) % SHARDS].lock();
+            taken.extend(shard.unsaved.uses.extract_if(|_, _| true).take(most - taken.len()));
+            if taken.len() == most {
+                break;
+            }
         }
+        self.unsaved.fetch_sub(taken.len(), Relaxed);
         taken
     }
 
     /// Makes all use that is newer than the disk's due, so that a restart keeps the order of eviction.
     pub fn make_all_due(&self) {
-        for shard in &self.0 {
+        for shard in &self.shards {
             let Shard { held, unsaved, .. } = &mut *shard.lock();
-            let newer = held.iter().filter(|(_, held)| held.latest.used_at > held.saved_at);
-            unsaved.extend(newer.map(|(slot, held)| (*slot, held.latest)));
+            unsaved.max_len = usize::MAX;
+            for (space, key, held) in held.iter().filter(|(_, _, held)| held.latest.used_at > held.saved_at) {
+                unsaved.add(Slot { space, key: *key }, held.latest);
+            }
         }
     }
 
     pub fn forget_entries(&self) {
-        for shard in &self.0 {
+        for shard in &self.shards {
             let mut shard = shard.lock();
             shard.changes += 1;
             shard.held.clear();

@@ -11,15 +11,15 @@ use cellgate_proto::{
     DigestFunction,
     v1::{Entry, Value},
 };
-use tokio::sync::{broadcast, oneshot};
+use tokio::sync::broadcast;
 
 use crate::{
-    Change, Encoding, Error, Found, Key, Reader, Result, Shared, Staged, Touch, Upload, blocking,
+    Change, Encoding, Error, Found, Key, Pinned, Reader, Result, Shared, Staged, Touch, Upload, content,
     hot_keys::AccountUse,
     key::Slot,
     recent::{Use, content_of},
     space::Space,
-    writer::{Op, Write},
+    writer::{Source, Write},
 };
 
 /// What is noted of a write, beside its account.
@@ -104,8 +104,24 @@ impl TenantStore {
         Ok(self.find(&[key], touch).await?.pop().flatten())
     }
 
+    /// Keeps entries from eviction and expiry, also those that are written later. Pin first, and then look for them.
+    ///
+    /// The table of pins is bounded and divided fairly. Past the tenant's share only the first keys are pinned, so name
+    /// those first that matter most.
+    pub async fn pin(&self, keys: &[Key]) -> Pinned {
+        Pinned::new(self.shared.recent.clone(), self.shared.threads.clone(), &self.space, keys).await
+    }
+
+    /// Runs heavy work in the tenant's turn on the store's threads, which yield to those that serve calls.
+    ///
+    /// The work runs to its end even if this is dropped, and must not wait for the store.
+    pub async fn offload<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+        self.shared.threads.bulk.spawn(self.space.number, work).outcome().await
+    }
+
     /// Whole entries, tombstones included.
     pub async fn entries(&self, keys: Vec<Key>) -> Result<Vec<Option<Entry>>> {
+        let is_few = keys.len() <= crate::lookup::SMALL_LOOK_UP;
         let this = self.clone();
         let read = move || {
             this.shared.with_index(|index| {
@@ -113,7 +129,11 @@ impl TenantStore {
                 slots.map(|slot| Ok(index.entry(slot)?.and_then(|entry| this.as_of_now(slot.key, entry)))).collect()
             })
         };
-        let entries = blocking(read).await?;
+        let entries = if is_few {
+            self.shared.threads.quick.run_batched(self.space.number, read).await?
+        } else {
+            self.shared.threads.bulk.run(self.space.number, read).await?
+        };
         self.check_live().map(|()| entries)
     }
 
@@ -130,29 +150,32 @@ impl TenantStore {
                     .collect()
             })
         };
-        let entries = blocking(scan).await?;
+        let entries = self.shared.threads.bulk.run(self.space.number, scan).await?;
         self.check_live().map(|()| entries)
     }
 
     /// With its latest use; `None` if it has expired or is damaged.
     fn as_of_now(&self, key: Key, mut entry: Entry) -> Option<Entry> {
         let slot = Slot { space: self.space.number, key };
-        self.shared.recent.shard(&slot).latest_use(&slot).add_to(&mut entry);
+        let shard = self.shared.recent.shard(&slot);
+        shard.latest_use(&slot).add_to(&mut entry);
+        let is_pinned = shard.is_pinned(&slot);
+        drop(shard);
         let content = content_of(&key, entry.value.as_ref());
-        let is_gone = Use::of(&entry).has_expired(content.is_none(), self.space.ttl(), time::now())
-            || content.is_some_and(|content| self.shared.damaged.read().contains(&content));
-        (!is_gone).then_some(entry)
+        let has_expired = !is_pinned && Use::of(&entry).has_expired(content.is_none(), self.space.ttl(), time::now());
+        let is_damaged = content.is_some_and(|content| self.shared.damaged.read().contains(&content));
+        (!has_expired && !is_damaged).then_some(entry)
     }
 
     /// The bytes from `range.start` up to `range.end`. `None` if the entry was evicted since it was found.
     pub async fn read(&self, found: &Found, range: std::ops::Range<u64>, encoding: Encoding) -> Result<Option<Reader>> {
-        let reader = Reader::open(&self.shared, found, range, encoding).await?;
+        let reader = Reader::open(&self.shared, &self.space, found, range, encoding).await?;
         self.check_live().map(|()| reader)
     }
 
     /// Several whole contents at once, each as `read` would give it.
     pub async fn read_whole(&self, found: &[Found], encoding: Encoding) -> Result<Vec<Result<Option<Bytes>>>> {
-        let contents = Reader::read_whole(&self.shared, found, encoding).await?;
+        let contents = content::read_whole(&self.shared, self.space.number, found, encoding).await?;
         self.check_live().map(|()| contents)
     }
 
@@ -188,10 +211,11 @@ impl TenantStore {
 
     /// Once this returns, the blobs survive a kill.
     pub async fn put_blobs(&self, blobs: Vec<Staged>) -> Result<()> {
-        let write = |staged: Staged| Write::New {
+        let write = |staged: Staged| Write {
             key: Key::blob(staged.digest().hash),
             entry: self.new_entry(&staged, String::new()),
-            staged,
+            staged: Some(staged),
+            source: Source::Client,
         };
         self.write(blobs.into_iter().filter(|staged| !staged.digest().is_empty()).map(write).collect()).await
     }
@@ -201,13 +225,16 @@ impl TenantStore {
         let sha256 = staged.digest().hash.bytes.to_vec().into();
         let value = Some(Value { generation: self.generation.0, sequence: 0, sha256, opaque: origin.opaque });
         let entry = Entry { value, ..self.new_entry(&staged, origin.target) };
-        self.write(vec![Write::New { key, entry, staged }]).await
+        self.write(vec![Write { key, entry, staged: Some(staged), source: Source::Client }]).await
     }
 
     /// Takes in entries of another cell with their ages, never over a newer value. An entry that comes without
     /// content only brings its use up to date, unless it is a tombstone.
     pub async fn merge(&self, copies: Vec<(Key, Entry, Option<Staged>)>) -> Result<()> {
-        self.write(copies.into_iter().map(|(key, entry, staged)| Write::Copy { key, entry, staged }).collect()).await
+        self.write(
+            copies.into_iter().map(|(key, entry, staged)| Write { key, entry, staged, source: Source::Copy }).collect(),
+        )
+        .await
     }
 
     /// Replaces values by tombstones. One that was written again meanwhile stays.
@@ -218,19 +245,12 @@ impl TenantStore {
     }
 
     async fn write(&self, writes: Vec<Write>) -> Result<()> {
-        if writes.is_empty() { Ok(()) } else { self.commit(writes).await }
+        if writes.is_empty() { Ok(()) } else { self.shared.commit(&self.space, writes).await }
     }
 
     /// Returns once every write that was begun before is committed.
     pub async fn settle(&self) -> Result<()> {
-        self.commit(Vec::new()).await
-    }
-
-    async fn commit(&self, writes: Vec<Write>) -> Result<()> {
-        let place = self.shared.places.clone().acquire_owned().await.map_err(|_| Error::Closed)?;
-        let (reply, outcome) = oneshot::channel();
-        self.shared.send(Op::Write { space: self.space.clone(), writes, reply, _place: place });
-        outcome.await.map_err(|_| Error::Closed)?
+        self.shared.commit(&self.space, Vec::new()).await
     }
 
     /// Every commit from now on. Evictions are left out: each cell makes its own.

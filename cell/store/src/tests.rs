@@ -1,7 +1,9 @@
 //! The store through its public face, on real folders.
 
+mod eviction;
 mod formats;
 mod model;
+mod sharing;
 
 use std::{
     fs,
@@ -25,7 +27,11 @@ fn cell(number: u32) -> CellId {
 }
 
 fn open(path: &Path) -> Store {
-    Store::open(Folder::claim(path, cell(1), "id").unwrap().into(), None, 200 * MIB).unwrap()
+    open_with(path, 200 * MIB)
+}
+
+fn open_with(path: &Path, memory_bytes: u64) -> Store {
+    Store::open(Folder::claim(path, cell(1), "id").unwrap().into(), None, memory_bytes).unwrap()
 }
 
 fn record(name: &str, budget_kib: usize) -> Tenant {
@@ -63,6 +69,21 @@ async fn put(tenant: &TenantStore, data: &Bytes) -> Digest {
     digest
 }
 
+/// Blobs of a few bytes, each of which is charged 128.
+async fn put_tiny(tenant: &TenantStore, numbers: std::ops::Range<u64>) -> Vec<Digest> {
+    let mut blobs = Vec::new();
+    for number in numbers {
+        blobs.push(tenant.stage(DigestFunction::Sha256, number.to_string().into()).await.unwrap());
+    }
+    let digests = blobs.iter().map(Staged::digest).collect();
+    tenant.put_blobs(blobs).await.unwrap();
+    digests
+}
+
+fn keys_of(digests: &[Digest]) -> Vec<Key> {
+    digests.iter().map(|digest| Key::blob(digest.hash)).collect()
+}
+
 async fn has(tenant: &TenantStore, digest: &Digest, touch: Touch) -> bool {
     tenant.find_one(Key::blob(digest.hash), touch).await.unwrap().is_some()
 }
@@ -98,29 +119,6 @@ fn assert_sound(path: &Path) -> fsck::Report {
 }
 
 #[tokio::test]
-async fn each_policy_picks_its_own_victim() {
-    for (policy, victim) in [(EvictionPolicy::Fifo, 0), (EvictionPolicy::Lru, 1), (EvictionPolicy::Lfu, 2)] {
-        let folder = tempfile::tempdir().unwrap();
-        let store = open(folder.path());
-        let tenant = handle(&store, &Tenant { eviction_policy: policy, ..record("spoke-aa", 30) });
-        let mut digests = Vec::new();
-        for seed in 0..3 {
-            digests.push(put(&tenant, &data(seed, 10 * KIB)).await);
-            next_millisecond();
-        }
-        // 0 is the oldest, 1 was used longest ago, and 2 least often.
-        for used in [1, 1, 2, 0, 0] {
-            assert!(has(&tenant, &digests[used], Touch::Use).await);
-            next_millisecond();
-        }
-        put(&tenant, &data(9, 10 * KIB)).await;
-        for (number, digest) in digests.iter().enumerate() {
-            assert_eq!(has(&tenant, digest, Touch::None).await, number != victim, "{policy:?} {number}");
-        }
-    }
-}
-
-#[tokio::test]
 async fn evicted_content_leaves_memory_too() {
     for length in [10 * KIB, 600 * KIB] {
         let folder = tempfile::tempdir().unwrap();
@@ -134,29 +132,6 @@ async fn evicted_content_leaves_memory_too() {
         put(&tenant, &data(4, length)).await;
         assert_eq!(store.shared.memory.used_bytes(), 0);
     }
-}
-
-#[tokio::test]
-async fn what_was_leased_goes_last_also_after_a_restart_and_is_counted() {
-    let folder = tempfile::tempdir().unwrap();
-    let store = open(folder.path());
-    let tenant = handle(&store, &record("spoke-aa", 50));
-    let leased = put(&tenant, &data(0, 10 * KIB)).await;
-    assert!(has(&tenant, &leased, Touch::Lease).await);
-    drop((tenant, store));
-
-    let store = open(folder.path());
-    store.configure(None, [&record("spoke-aa", 50)].into_iter());
-    let tenant = handle(&store, &record("spoke-aa", 50));
-    for seed in 1..40 {
-        put(&tenant, &data(seed, 10 * KIB)).await;
-    }
-    assert!(has(&tenant, &leased, Touch::None).await);
-    assert_eq!(store.usage(tenant.name()).broken_promises, 0);
-
-    put(&tenant, &data(99, 45 * KIB)).await;
-    assert!(!has(&tenant, &leased, Touch::None).await);
-    assert_eq!(store.usage(tenant.name()).broken_promises, 1);
 }
 
 #[tokio::test]

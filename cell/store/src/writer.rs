@@ -3,7 +3,11 @@
 mod changes;
 mod commit;
 mod eviction;
+mod index_care;
+mod job;
+mod rank;
 mod tier;
+mod turns;
 mod upkeep;
 mod victims;
 
@@ -12,42 +16,35 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_proto::{Hash, v1::Entry};
+use cellgate_proto::Hash;
 use foldhash::HashMap;
 use prost::Message;
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-pub(crate) use self::changes::charge;
-use self::{commit::Draft, upkeep::Upkeep, victims::Victims};
+pub(crate) use self::{
+    changes::charge,
+    job::{Job, Source, Write},
+};
+use self::{
+    commit::Draft,
+    index_care::IndexCare,
+    turns::{Chore, Turn, Turns, cost},
+    upkeep::Upkeep,
+    victims::Victims,
+};
 use crate::{
-    Error, Key, Result, Shared, Staged,
+    Error, Result, Shared,
     content::Body,
     index::{self, Index, Note, SpaceRecord},
-    space::Space,
+    workers::Progress,
 };
 
 const TICK: Duration = Duration::from_millis(250);
-/// Changes in one commit, beyond which the writes that wait go into the next.
-const COMMIT_CHANGES: usize = 2048;
-
-/// One entry to store.
-pub enum Write {
-    /// By a client of this cell.
-    New { key: Key, entry: Entry, staged: Staged },
-    /// From another cell.
-    Copy { key: Key, entry: Entry, staged: Option<Staged> },
-}
 
 /// A request to the writer. A sender named `_done` is dropped once the change is committed, or has failed.
 pub(crate) enum Op {
-    Write {
-        space: Arc<Space>,
-        writes: Vec<Write>,
-        reply: oneshot::Sender<Result<()>>,
-        _place: OwnedSemaphorePermit,
-    },
-    /// An unfinished upload has grown past the budget or the capacity.
-    MakeRoom(Arc<Space>),
+    Write(Job),
+    /// An unfinished upload of this space has grown past the budget or the capacity.
+    MakeRoom(u32),
     Damaged {
         hash: Hash,
         _done: mpsc::Sender<()>,
@@ -76,7 +73,13 @@ pub(crate) struct Writer {
     index: Option<Index>,
     draft: Draft,
     victims: HashMap<u32, Victims>,
+    turns: Turns<Job>,
+    /// The work done in this turn, in the units of `cost`.
+    effort: usize,
     upkeep: Upkeep,
+    next_upkeep: Instant,
+    index_care: IndexCare,
+    is_closing: bool,
     last_tick: u64,
 }
 
@@ -87,7 +90,12 @@ impl Writer {
             index: None,
             draft: Draft::default(),
             victims: HashMap::default(),
+            turns: Turns::new(),
+            effort: 0,
             upkeep: Upkeep::default(),
+            next_upkeep: Instant::now(),
+            index_care: IndexCare::default(),
+            is_closing: false,
             last_tick: 0,
         };
         writer.load()?;
@@ -138,36 +146,69 @@ impl Writer {
         self.last_tick
     }
 
-    pub fn run(mut self, queue: &mpsc::Receiver<Op>) {
-        let mut next_upkeep = Instant::now();
-        loop {
-            let mut op = queue.recv_timeout(next_upkeep.saturating_duration_since(Instant::now())).ok();
-            while let Some(next) = op {
-                match next {
-                    Op::Close => return self.close(),
-                    Op::Tend => (next_upkeep, self.upkeep.next_visit) = (Instant::now(), None),
-                    next => self.apply(next),
-                }
-                op = if self.draft.len() < COMMIT_CHANGES { queue.try_recv().ok() } else { None };
+    fn is_turn_over(&self) -> bool {
+        self.effort >= cost::TURN
+    }
+
+    pub fn run(mut self, inbox: &mpsc::Receiver<Op>) {
+        while !self.is_closing || self.turns.has_jobs() {
+            self.receive(inbox);
+            self.serve_newcomers();
+            if let Some(turn) = self.turns.next_of_backlog() {
+                self.take_turn(turn);
+                let _ = self.commit();
             }
-            let _ = self.commit();
-            if Instant::now() >= next_upkeep {
-                let has_more = self.tend();
-                next_upkeep = Instant::now() + if has_more { Duration::from_millis(5) } else { TICK };
+            if Instant::now() >= self.next_upkeep {
+                self.next_upkeep = Instant::now() + TICK;
+                let _ = self.plan_upkeep();
+            }
+            if self.shared.recent.is_behind() && self.index.is_some() {
+                self.turns.add_chore(Chore::SaveUse);
             }
         }
+        self.close();
+    }
+
+    /// Takes in all that has been sent, and waits for more only if there is nothing to do.
+    fn receive(&mut self, inbox: &mpsc::Receiver<Op>) {
+        if self.turns.is_idle()
+            && let Ok(op) = inbox.recv_timeout(self.next_upkeep.saturating_duration_since(Instant::now()))
+        {
+            self.apply(op);
+        }
+        inbox.try_iter().for_each(|op| self.apply(op));
+    }
+
+    /// Those who have little to write share a commit.
+    fn serve_newcomers(&mut self) {
+        let mut uncommitted = 0;
+        for space in self.turns.take_newcomers() {
+            self.take_turn(Turn::Space(space));
+            uncommitted += self.effort;
+            if uncommitted >= cost::TURN {
+                uncommitted = 0;
+                let _ = self.commit();
+            }
+        }
+        let _ = self.commit();
+    }
+
+    fn take_turn(&mut self, turn: Turn) {
+        self.effort = 0;
+        match turn {
+            Turn::Space(space) => self.do_jobs(space),
+            Turn::Upkeep => self.do_chores(),
+        }
+        self.turns.end(turn);
     }
 
     fn apply(&mut self, op: Op) {
         let outcome = match op {
-            Op::Write { space, writes, reply, .. } => {
-                match writes.into_iter().try_for_each(|write| self.write(&space, write)) {
-                    Ok(()) => self.draft.replies.push(reply),
-                    Err(error) => drop(reply.send(Err(error))),
-                }
-                Ok(())
+            Op::Write(job) => return self.turns.add_job(job.space_number(), job),
+            Op::MakeRoom(space) => {
+                self.turns.add_chore(Chore::FitBudget(space));
+                return self.turns.add_chore(Chore::FitCapacity);
             }
-            Op::MakeRoom(space) => self.make_room(&space, 0, 0),
             Op::Damaged { hash, _done } => {
                 self.draft.waiters.push(_done);
                 self.discard_damaged(hash)
@@ -180,7 +221,14 @@ impl Writer {
                 self.draft.waiters.push(_done);
                 self.keep_fetched(hash, body)
             }
-            Op::Tend | Op::Close => Ok(()),
+            Op::Tend => {
+                self.next_upkeep = Instant::now();
+                return;
+            }
+            Op::Close => {
+                self.is_closing = true;
+                return;
+            }
         };
         if let Err(error) = outcome {
             tracing::debug!("a change to the store failed: {error}");
@@ -190,7 +238,9 @@ impl Writer {
     fn close(mut self) {
         self.shared.recent.make_all_due();
         let saved = (|| {
-            while self.save_use()? {}
+            while self.save_use()? == Progress::Unfinished {
+                self.commit()?;
+            }
             self.commit()?;
             Result::Ok(self.index()?.database.persist(fjall::PersistMode::SyncData)?)
         })();

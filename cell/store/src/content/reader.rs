@@ -1,124 +1,128 @@
-//! Reads content for a call: from memory, or ahead of it on a disk thread.
+//! Reads content for a call: from memory, or a few blocks at a time on another thread.
+//!
+//! A reader that has a buffer reads ahead of its caller. One that gets none reads each block when it is asked for, so
+//! downloads that stall hold no more memory than their tenant's share of the buffers.
 
 use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use bytes::Bytes;
+use cellgate_fair::Permit;
 use cellgate_proto::Digest;
-use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::{
     Encoding, SMALL_BYTES,
-    format::{self, Block},
-    stored::{Pieces, Stored, unpack},
+    format::{self, BLOCK_BYTES},
+    source::{Fetched, Reach, Source},
+    stored::Pieces,
+    whole::read_whole,
 };
-use crate::{Error, Found, Result, Shared, blocking, writer::Op};
+use crate::{Error, Found, Result, Shared, pools::TABLE_BYTES_PER_FILE, space::Space, workers::Task};
 
-/// How many blocks one hand-over to a disk thread reads.
+/// How many blocks one turn on a thread reads ahead.
 const BLOCKS_AHEAD: usize = 2;
+/// One batch that is ready, and one that is being read.
+const BUFFER_BLOCKS: u64 = 2 * BLOCKS_AHEAD as u64;
 
-type Batch = (Vec<Result<Bytes>>, Option<Pieces>);
+/// Blocks that were read, and the way to the rest.
+struct Batch {
+    read: Vec<Result<Bytes>>,
+    rest: Option<Cursor>,
+}
 
-fn read_ahead(mut pieces: Pieces) -> Batch {
-    let batch: Vec<_> = pieces.by_ref().take(BLOCKS_AHEAD).collect();
-    let has_more = batch.len() == BLOCKS_AHEAD;
-    (batch, has_more.then_some(pieces))
+/// An open file with blocks left to read.
+struct Cursor {
+    pieces: Pieces,
+    blocks_left: u64,
+}
+
+impl Cursor {
+    /// Blocks.
+    fn read(mut self, blocks: usize) -> Batch {
+        let read = self.pieces.by_ref().take(blocks).collect();
+        self.blocks_left = self.blocks_left.saturating_sub(blocks as u64);
+        Batch { read, rest: (self.blocks_left > 0).then_some(self) }
+    }
+}
+
+/// What a reader of large content holds while it lasts.
+struct Download {
+    shared: Arc<Shared>,
+    space: Arc<Space>,
+    /// The cursor is either here, or with the task. The lock is never contended: it lets a reader be shared.
+    idle: parking_lot::Mutex<Option<Cursor>>,
+    task: Option<Task<Batch>>,
+    buffer: Option<Permit>,
+    _file: Permit,
+}
+
+impl Download {
+    fn try_for_buffer(&mut self, blocks: u64) -> bool {
+        let bytes = blocks.min(BUFFER_BLOCKS) * BLOCK_BYTES as u64;
+        self.buffer = self.buffer.take().or_else(|| self.space.shares.buffers.try_acquire(bytes));
+        self.buffer.is_some()
+    }
+
+    fn start(&mut self, cursor: Cursor, blocks: usize) {
+        self.task = Some(self.shared.threads.bulk.spawn(self.space.number, move || cursor.read(blocks)));
+    }
+
+    fn go_on(&mut self, cursor: Cursor) {
+        if self.try_for_buffer(cursor.blocks_left) {
+            self.start(cursor, BLOCKS_AHEAD);
+        } else {
+            *self.idle.get_mut() = Some(cursor);
+        }
+    }
+
+    fn has_more(&self) -> bool {
+        self.task.is_some() || self.idle.lock().is_some()
+    }
+
+    /// Can be dropped midway without loss.
+    async fn next_batch(&mut self) -> Result<Vec<Result<Bytes>>> {
+        if let Some(cursor) = self.idle.get_mut().take() {
+            self.start(cursor, 1);
+        }
+        let outcome = self.task.as_mut().ok_or(Error::Closed)?.outcome().await;
+        self.task = None;
+        let Batch { read, rest } = outcome?;
+        if let Some(cursor) = rest {
+            self.go_on(cursor);
+        }
+        Ok(read)
+    }
 }
 
 /// Gives the bytes of one content in order, checked a block at a time.
 pub struct Reader {
     ready: VecDeque<Result<Bytes>>,
-    ahead: Option<JoinHandle<Batch>>,
-}
-
-impl Shared {
-    /// Blocks. `None` if the content was evicted.
-    fn open_pieces(self: &Arc<Self>, digest: Digest, range: Range<u64>, encoding: Encoding) -> Result<Option<Pieces>> {
-        let shared = self.clone();
-        let report = move |error: &Error| {
-            if matches!(error, Error::Damaged) {
-                shared.report_damage(digest);
-            }
-        };
-        let mut stored = self.with_index(|index| Stored::open(&self.folder, index, &digest))?;
-        if stored.is_none() {
-            let Some(content) = self.with_index(|index| index.content(&digest.hash))? else { return Ok(None) };
-            stored = match &self.bucket_tier {
-                Some(tier) if content.in_bucket => tier.fetch(self, &digest).inspect_err(&report)?,
-                // It may have been uploaded again in between.
-                _ => self.with_index(|index| Stored::open(&self.folder, index, &digest))?,
-            };
-            if stored.is_none() && self.with_index(|index| index.content(&digest.hash))?.is_none() {
-                return Ok(None);
-            }
-        }
-        let shared = self.clone();
-        let unpack_once =
-            move |block: &Block, frame: &[u8]| shared.memory.block(&digest, block.plain.start, || unpack(block, frame));
-        let pieces = stored
-            .ok_or(Error::Damaged)
-            .and_then(|stored| stored.pieces_with(digest, range, encoding, unpack_once))
-            .inspect_err(&report)?;
-        Ok(Some(Box::new(pieces.map(move |piece| piece.inspect_err(&report)))))
-    }
-
-    /// Blocks until the entry has turned missing, so that the caller's next look-up agrees.
-    fn report_damage(&self, digest: Digest) {
-        tracing::error!(%digest, "stored content is damaged");
-        self.metrics.damaged.increment(1);
-        let (done, wait) = std::sync::mpsc::channel::<()>();
-        self.send(Op::Damaged { hash: digest.hash, _done: done });
-        let _ = wait.recv();
-    }
-
-    /// Blocks.
-    fn read_whole(self: &Arc<Self>, digest: Digest, encoding: Encoding) -> Result<Option<Bytes>> {
-        let Some(pieces) = self.open_pieces(digest, 0..digest.size, encoding)? else { return Ok(None) };
-        let mut pieces = pieces.collect::<Result<Vec<_>>>()?;
-        if digest.size > SMALL_BYTES {
-            return Ok(if pieces.len() == 1 { pieces.pop() } else { Some(pieces.concat().into()) });
-        }
-        // A copy, or the cache would pin a whole block of the index.
-        let whole = Bytes::from(pieces.concat());
-        self.memory.keep_whole(digest.hash, encoding, whole.clone());
-        Ok(Some(whole))
-    }
+    download: Option<Box<Download>>,
 }
 
 impl Reader {
     /// A reader of what is in memory already.
     pub fn of_plain(plain: Bytes, encoding: Encoding) -> Self {
         let piece = if encoding == Encoding::Zstd { format::plain_frame(&plain).into() } else { plain };
-        Self { ready: [Ok(piece)].into(), ahead: None }
-    }
-
-    fn resume((batch, rest): Batch) -> Self {
-        Self { ready: batch.into(), ahead: rest.map(|pieces| spawn_blocking(|| read_ahead(pieces))) }
+        Self { ready: [Ok(piece)].into(), download: None }
     }
 
     pub(crate) async fn open(
         shared: &Arc<Shared>,
+        space: &Arc<Space>,
         found: &Found,
         range: Range<u64>,
         encoding: Encoding,
     ) -> Result<Option<Self>> {
-        let digest = Digest { hash: found.content, size: found.size };
-        if digest.size > SMALL_BYTES {
-            let shared = shared.clone();
-            let first = blocking(move || Ok(shared.open_pieces(digest, range, encoding)?.map(read_ahead))).await?;
-            return Ok(first.map(Self::resume));
+        if found.size > SMALL_BYTES {
+            let digest = Digest { hash: found.content, size: found.size };
+            let source = Source { shared: shared.clone(), space: space.number, digest, encoding };
+            return Box::pin(Self::open_large(source, space, range)).await;
         }
-        let is_whole = range == (0..digest.size);
+        let is_whole = range == (0..found.size);
         let cached_as = if is_whole { encoding } else { Encoding::Plain };
-        let whole = match shared.memory.whole(digest.hash, cached_as) {
+        let whole = match shared.memory.whole(space.number, found.content, cached_as) {
             Some(whole) => Some(whole),
-            // The bucket can be slow, and would hold up the others.
-            None if shared.bucket_tier.is_none() => {
-                shared.read_batched(move |shared| shared.read_whole(digest, cached_as)).await?
-            }
-            None => {
-                let shared = shared.clone();
-                blocking(move || shared.read_whole(digest, cached_as)).await?
-            }
+            None => read_whole(shared, space.number, std::slice::from_ref(found), cached_as).await?.remove(0)?,
         };
         Ok(whole.map(|whole| match is_whole {
             true => Self::of_plain(whole, Encoding::Plain),
@@ -126,38 +130,53 @@ impl Reader {
         }))
     }
 
-    pub(crate) async fn read_whole(
-        shared: &Arc<Shared>,
-        found: &[Found],
-        encoding: Encoding,
-    ) -> Result<Vec<Result<Option<Bytes>>>> {
-        let lookup = |found: &Found| {
-            shared.memory.whole(found.content, encoding).ok_or(Digest { hash: found.content, size: found.size })
+    async fn open_large(source: Source, space: &Arc<Space>, range: Range<u64>) -> Result<Option<Self>> {
+        let files = format::tail_bytes(source.digest.size).div_ceil(TABLE_BYTES_PER_FILE);
+        let mut download = Box::new(Download {
+            shared: source.shared.clone(),
+            space: space.clone(),
+            idle: None.into(),
+            task: None,
+            buffer: None,
+            _file: space.shares.open_files.acquire(files).await,
+        });
+        // An empty range still has one piece as zstd.
+        let blocks = range.end.div_ceil(BLOCK_BYTES as u64).saturating_sub(range.start / BLOCK_BYTES as u64).max(1);
+        let first_blocks = if download.try_for_buffer(blocks) { BLOCKS_AHEAD } else { 0 };
+        let open = |reach| {
+            let (source, range) = (source.clone(), range.clone());
+            move || {
+                source.open(range, reach)?.map(|pieces| Ok(Cursor { pieces, blocks_left: blocks }.read(first_blocks)))
+            }
         };
-        let cached: Vec<_> = found.iter().map(lookup).collect();
-        let (needs_disk, shared) = (cached.iter().any(|content| content.is_err()), shared.clone());
-        let complete = move || {
-            let read = |content: std::result::Result<Bytes, Digest>| match content {
-                Ok(bytes) => Ok(Some(bytes)),
-                Err(digest) => shared.read_whole(digest, encoding),
-            };
-            Ok(cached.into_iter().map(read).collect())
-        };
-        if needs_disk { blocking(complete).await } else { complete() }
+        let threads = &source.shared.threads;
+        let mut first = threads.bulk.run(space.number, open(Reach::Disk)).await?;
+        if matches!(first, Fetched::OnlyInBucket) {
+            first = threads.bucket.run(space.number, open(Reach::Bucket)).await?;
+        }
+        let Some(Batch { read, rest }) = first.into_option() else { return Ok(None) };
+        if let Some(cursor) = rest {
+            download.go_on(cursor);
+        }
+        Ok(Some(Self { ready: read.into(), download: Some(download) }))
     }
 
     /// At most 256 KiB, and a little more as zstd.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         if self.ready.is_empty()
-            && let Some(ahead) = &mut self.ahead
+            && let Some(download) = self.download.as_mut().filter(|download| download.has_more())
         {
-            *self = Self::resume(ahead.await.map_err(|_| Error::Closed)?);
+            self.ready = download.next_batch().await?.into();
         }
-        self.ready.pop_front().transpose()
+        let piece = self.ready.pop_front();
+        if self.is_done() {
+            self.download = None;
+        }
+        piece.transpose()
     }
 
     /// Whether `next` has nothing more.
     pub fn is_done(&self) -> bool {
-        self.ready.is_empty() && self.ahead.is_none()
+        self.ready.is_empty() && !self.download.as_ref().is_some_and(|download| download.has_more())
     }
 }

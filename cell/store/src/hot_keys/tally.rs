@@ -68,6 +68,11 @@ impl Tally {
         keys
     }
 
+    /// Forgets all but the most used.
+    pub fn trim(&mut self) {
+        self.counts = self.most_used().into_iter().collect();
+    }
+
     pub fn save(&self, path: &Path) -> io::Result<()> {
         let mut bytes = HEADER.to_vec();
         bytes.put_u64(self.today);

@@ -5,9 +5,9 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use cellgate_model::{EvictionPolicy, time};
 use cellgate_proto::{Digest, Hash, v1::Entry};
 
-use super::{Write, Writer, commit::Data};
+use super::{Source, Write, Writer, commit::Data, turns::cost};
 use crate::{
-    Error, Key, Result, Staged,
+    Key, Result, Staged,
     content::Body,
     index::{Content, Note, hash_bytes},
     key::Slot,
@@ -24,23 +24,11 @@ pub fn charge(entry: &Entry) -> u64 {
 }
 
 impl Writer {
+    /// Room has been made for it.
     pub(super) fn write(&mut self, space: &Arc<Space>, write: Write) -> Result<()> {
-        if space.is_dropped() {
-            return Err(Error::Dropped);
-        }
-        let (key, mut entry, staged, is_new) = match write {
-            Write::New { key, entry, staged } => (key, entry, Some(staged), true),
-            Write::Copy { key, entry, staged } => (key, entry, staged, false),
-        };
+        let Write { key, mut entry, staged, source } = write;
+        let is_new = source == Source::Client;
         let content = content_of(&key, entry.value.as_ref());
-        if let Some(actual) =
-            staged.as_ref().map(Staged::digest).filter(|got| Some(got.hash) != content || got.size != entry.size)
-        {
-            return Err(Error::Mismatch { declared: key.hash.to_string(), actual });
-        }
-        if staged.is_some() {
-            self.shared.check_writable()?;
-        }
         // Ends the upload's reservation, so that it is not counted twice.
         let body = staged.map(Staged::into_body);
         let slot = Slot { space: space.number, key };
@@ -77,10 +65,6 @@ impl Writer {
         mut entry: Entry,
         body: Option<Body>,
     ) -> Result<()> {
-        let growth = charge(&entry).saturating_sub(old.as_ref().map_or(0, charge));
-        self.make_room(space, growth, body.as_ref().map_or(0, Body::length))?;
-        // Making room may have evicted it.
-        let old = if old.is_some() { self.entry(slot)? } else { None };
         if let Some((hash, body)) = content_of(&slot.key, entry.value.as_ref()).zip(body) {
             self.hold_content(hash, body, 1)?;
         }
@@ -102,7 +86,8 @@ impl Writer {
 
     fn uncount(&mut self, space: &Space, key: Key, entry: &Entry) -> Result<()> {
         if let Some(hash) = content_of(&key, entry.value.as_ref()) {
-            self.release_content(hash, entry.size)?;
+            self.release_content(hash)?;
+            self.shared.memory.forget(space.number, &Digest { hash, size: entry.size });
         }
         space.used_bytes.fetch_sub(charge(entry), Relaxed);
         space.entries.fetch_sub(1, Relaxed);
@@ -116,58 +101,65 @@ impl Writer {
         self.uncount(space, key, entry)
     }
 
-    /// Removes an entry if `should_go` says so of its very latest use, and says whether it did.
+    /// Removes an entry and returns it, if `should_go` says so of its very latest use and of whether it is pinned.
     pub(super) fn remove_if(
         &mut self,
         space: &Arc<Space>,
         key: Key,
-        should_go: impl FnOnce(&Entry) -> bool,
-    ) -> Result<bool> {
+        should_go: impl FnOnce(&Entry, bool) -> bool,
+    ) -> Result<Option<Entry>> {
+        self.effort += cost::ENTRY;
         let slot = Slot { space: space.number, key };
-        let Some(mut entry) = self.entry(slot)? else { return Ok(false) };
+        let Some(mut entry) = self.entry(slot)? else { return Ok(None) };
         let mut shard = self.shared.recent.shard(&slot);
         shard.latest_use(&slot).add_to(&mut entry);
-        if !should_go(&entry) {
-            return Ok(false);
+        let is_pinned = shard.is_pinned(&slot);
+        if !should_go(&entry, is_pinned) {
+            return Ok(None);
         }
         shard.mark_leaving(slot);
         drop(shard);
         let now = time::now();
         space.evictions.fetch_add(1, Relaxed);
-        space.broken_promises.fetch_add(Use::of(&entry).is_leased(now).into(), Relaxed);
+        // The lease of an entry that was only written or read is no promise: no client was told that it is present.
+        let was_promised = is_pinned || Use::of(&entry).is_leased(now);
+        space.broken_promises.fetch_add(was_promised.into(), Relaxed);
         self.remove(space, key, &entry)?;
         // Or the value that this one replaced could come back from the other cell.
         if let Some(tombstone) = tombstone_of(&entry, now).filter(|_| space.is_moving(now) && !entry.is_removal()) {
             self.count(space, &tombstone);
             self.stage_entry(space, slot, Some(tombstone), true);
         }
-        Ok(true)
+        Ok(Some(entry))
     }
 
-    /// Adds holders to content, and takes `body` for it if that is new or may heal it.
+    /// Adds holders to content, and takes `body` for it.
+    ///
+    /// The body replaces its twin, which may be damaged unnoticed. And since that takes as long as for new content, a
+    /// tenant cannot tell from the time of this write, or of its next read, that another has the same.
     pub(super) fn hold_content(&mut self, hash: Hash, body: Body, more_holders: u32) -> Result<()> {
         let mut content = self.content(&hash)?.unwrap_or_default();
-        content.holders += more_holders;
-        // A file replaces its twin, which may be damaged unnoticed. That takes no longer than for new content.
-        if content.stored_bytes == 0 || matches!(body, Body::File(_)) || self.shared.damaged.read().contains(&hash) {
-            let (length, in_file) = (body.length(), matches!(body, Body::File(_)));
-            self.stage_data(hash, Data::Put(body))?;
-            self.shared.stored_bytes.fetch_add(length, Relaxed);
-            self.shared.stored_bytes.fetch_sub(content.stored_bytes, Relaxed);
-            (content.stored_bytes, content.in_file) = (length, in_file);
-            self.mark_evictable(&hash, &mut content);
-            self.set_damaged(hash, false);
+        let (length, in_file) = (body.length(), matches!(body, Body::File(_)));
+        self.stage_data(hash, Data::Put { body, replaces_twin: content.stored_bytes > 0 })?;
+        self.shared.stored_bytes.fetch_add(length, Relaxed);
+        self.shared.stored_bytes.fetch_sub(content.stored_bytes, Relaxed);
+        if !in_file {
+            self.index_care.dead_bytes += content.stored_bytes;
         }
+        content.holders += more_holders;
+        content.stored_bytes = length;
+        content.in_file = in_file;
+        self.mark_evictable(&hash, &mut content);
+        self.set_damaged(hash, false);
         self.draft.contents.insert(hash, Some(content));
         Ok(())
     }
 
-    fn release_content(&mut self, hash: Hash, size: u64) -> Result<()> {
+    fn release_content(&mut self, hash: Hash) -> Result<()> {
         let Some(mut content) = self.content(&hash)? else { return Ok(()) };
         content.holders = content.holders.saturating_sub(1);
         if content.holders == 0 {
             self.drop_data(hash, &mut content)?;
-            self.shared.memory.forget(&Digest { hash, size });
             self.set_damaged(hash, false);
             self.post(&hash_bytes(&hash));
         }
@@ -178,8 +170,13 @@ impl Writer {
     /// Frees the disk that content takes.
     pub(super) fn drop_data(&mut self, hash: Hash, content: &mut Content) -> Result<()> {
         if content.stored_bytes > 0 {
-            self.stage_data(hash, if content.in_file { Data::RemoveFile } else { Data::RemoveSmall })?;
-            self.upkeep.freed_in_index += if content.in_file { 0 } else { content.stored_bytes } + ENTRY_BYTES;
+            if content.in_file {
+                self.stage_data(hash, Data::RemoveFile { length: content.stored_bytes })?;
+            } else {
+                self.stage_data(hash, Data::RemoveSmall)?;
+                self.index_care.dead_bytes += content.stored_bytes;
+            }
+            self.index_care.dead_bytes += ENTRY_BYTES;
             self.shared.stored_bytes.fetch_sub(content.stored_bytes, Relaxed);
         }
         if content.evictable_since != 0 {

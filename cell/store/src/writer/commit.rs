@@ -9,13 +9,14 @@ use std::sync::{
     mpsc,
 };
 
+use cellgate_model::time;
 use cellgate_proto::{Hash, v1::Entry};
 use fjall::{Keyspace, OwnedWriteBatch};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use prost::Message;
 use tokio::sync::oneshot;
 
-use super::Writer;
+use super::{Writer, rank::Rank, turns::cost};
 use crate::{
     Change, Error, Result,
     content::Body,
@@ -26,9 +27,15 @@ use crate::{
 
 /// A change to where content's bytes are kept.
 pub enum Data {
-    Put(Body),
+    Put { body: Body, replaces_twin: bool },
     RemoveSmall,
-    RemoveFile,
+    RemoveFile { length: u64 },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum FileChange {
+    Placed,
+    ToRemove { length: u64 },
 }
 
 /// The changes of the next commit. In each table, `None` is a removal.
@@ -39,8 +46,9 @@ pub struct Draft {
     pub notes: HashMap<Vec<u8>, Option<Vec<u8>>>,
     pub damage: HashMap<Hash, bool>,
     small: HashMap<Hash, Option<bytes::Bytes>>,
-    /// True for a file that was put in place, false for one to remove.
-    files: HashMap<Hash, bool>,
+    files: HashMap<Hash, FileChange>,
+    /// The entries of which only the use has changed.
+    only_used: HashSet<Slot>,
     /// With whether more than use has changed.
     pub spaces: HashMap<u32, (Arc<Space>, bool)>,
     pub replies: Vec<oneshot::Sender<Result<()>>>,
@@ -74,6 +82,12 @@ impl Writer {
     }
 
     pub(super) fn stage_entry(&mut self, space: &Arc<Space>, slot: Slot, entry: Option<Entry>, is_write: bool) {
+        if let Some((victims, entry)) = self.victims.get_mut(&space.number).zip(entry.as_ref()).filter(|_| is_write) {
+            victims.offer(Rank::of(&slot.key, entry, false, victims.policy, time::now()), slot.key);
+        }
+        if !is_write && entry.is_some() {
+            self.draft.only_used.insert(slot);
+        }
         self.draft.entries.insert(slot, entry);
         self.draft.spaces.entry(space.number).or_insert_with(|| (space.clone(), false)).1 |= is_write;
         if !space.is_dropped() && !space.tenant.is_system() {
@@ -83,16 +97,27 @@ impl Writer {
 
     pub(super) fn stage_data(&mut self, hash: Hash, data: Data) -> Result<()> {
         match data {
-            Data::Put(Body::Small(bytes)) => drop(self.draft.small.insert(hash, Some(bytes))),
+            Data::Put { body: Body::Small(bytes), .. } => {
+                self.effort += bytes.len() / cost::BYTES_PER_UNIT;
+                self.draft.small.insert(hash, Some(bytes));
+            }
             Data::RemoveSmall => drop(self.draft.small.insert(hash, None)),
-            Data::RemoveFile => drop(self.draft.files.insert(hash, false)),
-            Data::Put(Body::File(file)) => {
+            Data::RemoveFile { length } => {
+                self.effort += cost::FILE;
+                self.draft.files.insert(hash, FileChange::ToRemove { length });
+            }
+            Data::Put { body: Body::File(file), replaces_twin } => {
+                self.effort += cost::FILE;
                 if let Err(error) = self.index()?.notes.insert(intent_record(&hash), []) {
                     return Err(self.fail(error.into()));
                 }
-                self.shared.folder.place_content(&file.path, &hash)?;
-                self.draft.files.insert(hash, true);
-                self.upkeep.has_unsynced_files = true;
+                // After an exchange the staged name is the twin's, which goes with `file`.
+                let is_exchanged = replaces_twin && self.shared.folder.exchange_content(&file.path, &hash).is_ok();
+                if !is_exchanged {
+                    self.shared.folder.place_content(&file.path, &hash)?;
+                }
+                self.draft.files.insert(hash, FileChange::Placed);
+                self.index_care.has_unsynced_files = true;
             }
         }
         Ok(())
@@ -101,9 +126,12 @@ impl Writer {
     pub(super) fn commit(&mut self) -> Result<()> {
         let draft = std::mem::take(&mut self.draft);
         let outcome = if draft.len() == 0 { Ok(()) } else { self.index().and_then(|index| self.save(index, &draft)) };
-        let Draft { entries, damage, files, spaces, replies, .. } = draft;
+        let Draft { entries, damage, files, only_used, spaces, replies, .. } = draft;
         for (slot, entry) in &entries {
-            self.shared.recent.shard(slot).settle(*slot, entry.as_ref().filter(|_| outcome.is_ok()));
+            let mut shard = self.shared.recent.shard(slot);
+            // Saving the use of an entry that has left memory must not bring it back.
+            let belongs_in_memory = outcome.is_ok() && (!only_used.contains(slot) || shard.is_held(slot));
+            shard.settle(*slot, entry.as_ref().filter(|_| belongs_in_memory));
         }
         if !damage.is_empty() {
             let mut damaged = self.shared.damaged.write();
@@ -137,8 +165,8 @@ impl Writer {
         for (hash, bytes) in &draft.small {
             set(&mut batch, &index.small, &hash_bytes(hash), bytes.clone());
         }
-        for (hash, is_placed) in &draft.files {
-            set(&mut batch, &index.notes, &intent_record(hash), (!is_placed).then_some([]));
+        for (hash, change) in &draft.files {
+            set(&mut batch, &index.notes, &intent_record(hash), (*change != FileChange::Placed).then_some([]));
         }
         for (hash, is_damaged) in &draft.damage {
             set(&mut batch, &index.notes, &Note::Damaged.key(&hash_bytes(hash)), is_damaged.then_some([]));
@@ -154,18 +182,24 @@ impl Writer {
         Ok(batch.durability(Some(fjall::PersistMode::Buffer)).commit()?)
     }
 
-    fn remove_files(&mut self, files: HashMap<Hash, bool>) {
-        for (hash, _) in files.into_iter().filter(|(_, is_placed)| !is_placed) {
-            let removed = self.shared.folder.remove_content(&hash).map_err(Error::from);
+    fn remove_files(&mut self, files: HashMap<Hash, FileChange>) {
+        let folder = &self.shared.folder;
+        for (hash, change) in files {
+            let FileChange::ToRemove { length } = change else { continue };
+            let removed = self.shared.reaper.reap(&folder.content_path(&hash), length, || folder.remove_content(&hash));
+            let removed = removed.map_err(Error::from);
             if let Err(error) = removed.and_then(|()| Ok(self.index()?.notes.remove(intent_record(&hash))?)) {
                 tracing::warn!(%hash, "a file stays until the next start: {error}");
             }
         }
     }
 
-    /// Tells eviction and followers of the entries that were written.
+    /// Tells followers of the entries that were written.
     fn announce(&mut self, entries: HashMap<Slot, Option<Entry>>, spaces: &HashMap<u32, (Arc<Space>, bool)>) {
-        self.upkeep.is_unsynced |= !entries.is_empty();
+        if let Some(index) = self.index.as_ref().filter(|_| !entries.is_empty()) {
+            self.index_care.is_unsynced = true;
+            self.index_care.flush_if_due(index);
+        }
         let mut changes: HashMap<u32, Change> = HashMap::default();
         for (number, (space, is_write)) in spaces {
             let position = space.position.fetch_add((*is_write).into(), SeqCst) + u64::from(*is_write);
@@ -175,9 +209,6 @@ impl Writer {
         }
         for (slot, entry) in entries {
             let Some(entry) = entry else { continue };
-            if let Some(victims) = self.victims.get_mut(&slot.space) {
-                victims.offer(slot.key, &entry);
-            }
             if let Some(change) = changes.get_mut(&slot.space) {
                 change.entries.push((slot.key, entry));
             }

@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use cellgate_proto::{Hash, v1::Entry};
 
-use super::{COMMIT_CHANGES, Writer};
+use super::{
+    Writer,
+    turns::{Chore, cost},
+};
 use crate::{
     Key, Result,
     content::Body,
@@ -13,6 +16,9 @@ use crate::{
     recent::content_of,
     space::Space,
 };
+
+/// Changes in one commit of a restore, during which no call waits.
+const COMMIT_CHANGES: usize = 2048;
 
 impl Writer {
     /// Queues a slot that changed, a hash that lost its last holder, or nothing to ask for a checkpoint.
@@ -47,12 +53,13 @@ impl Writer {
 
     pub(super) fn keep_fetched(&mut self, hash: Hash, body: Body) -> Result<()> {
         self.shared.check_writable()?;
-        self.fit_capacity(body.length())?;
+        self.turns.add_chore(Chore::FitCapacity);
         if self.content(&hash)?.is_some() { self.hold_content(hash, body, 0) } else { Ok(()) }
     }
 
     /// Frees the disk of the content that has been evictable the longest, and says whether there was any.
     pub(super) fn drop_evictable(&mut self) -> Result<bool> {
+        self.effort += cost::SEEK;
         let from = (self.upkeep.last_evictable + 1).to_be_bytes();
         let Some((tick, hash)) = self.index()?.notes(Note::Evictable, &from).next().transpose()? else {
             return Ok(false);

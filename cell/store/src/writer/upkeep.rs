@@ -1,111 +1,114 @@
-//! What the writer does between writes, a bounded step at a time.
+//! What the writer does between writes, a turn at a time.
 
-use std::{sync::Arc, thread::JoinHandle, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use cellgate_model::time::{self, HOUR, Millis, SECOND};
-use cellgate_proto::{MIB, v1::Entry};
+use cellgate_proto::v1::Entry;
 use foldhash::HashMap;
 
-use super::{COMMIT_CHANGES, TICK, Writer};
+use super::{
+    Writer,
+    turns::{Chore, cost},
+};
 use crate::{
     Error, Key, Result,
     index::{Index, Note},
-    recent::{Use, content_of},
+    recent::Use,
     space::Space,
+    workers::Progress,
 };
 
-/// Entries that one step of expiry reads.
-const SWEEP_STEP: usize = 8192;
+/// Entries that expiry reads between two ticks, of all tenants together.
+const SWEPT_PER_TICK: usize = 8192;
+const REOPEN_EVERY: Duration = Duration::from_secs(1);
+
+/// Where the expiry of one space stands.
+#[derive(Default)]
+struct Sweep {
+    /// `None` between two passes.
+    after: Option<Key>,
+    ended_at: Millis,
+}
 
 /// Where the writer's periodic work stands.
 #[derive(Default)]
 pub struct Upkeep {
     /// The space that uses most, and what the next one used when that was found.
     pub largest: Option<(Arc<Space>, u64)>,
-    /// Bytes that removals have left dead in the index since it was last compacted.
-    pub freed_in_index: u64,
-    pub is_unsynced: bool,
-    pub has_unsynced_files: bool,
-    /// Until then no tenant's budget or lifetime is looked at.
-    pub next_visit: Option<Instant>,
     /// The tick of the last evictable content that left the disk.
     pub last_evictable: u64,
-    synced_at: Millis,
-    reopened_at: Millis,
-    /// For each space: where its sweep stands, and when the last one ended.
-    sweeps: HashMap<u32, (Option<Key>, Millis)>,
-    clearing: Option<(u32, Key)>,
-    wants_compaction: bool,
-    compaction: Option<JoinHandle<()>>,
-    sync: Option<JoinHandle<()>>,
-}
-
-impl Drop for Upkeep {
-    fn drop(&mut self) {
-        self.wait_for_threads();
-    }
-}
-
-impl Upkeep {
-    fn wait_for_threads(&mut self) {
-        for thread in [self.compaction.take(), self.sync.take()].into_iter().flatten() {
-            let _ = thread.join();
-        }
-    }
-}
-
-/// Runs slow work on the index beside the writer, unless the last of its kind is still running.
-fn start(
-    slot: &mut Option<JoinHandle<()>>,
-    index: &Index,
-    work: impl FnOnce(&Index) -> fjall::Result<()> + Send + 'static,
-) -> bool {
-    if slot.as_ref().is_some_and(|thread| !thread.is_finished()) {
-        return false;
-    }
-    let index = index.clone();
-    let run = move || {
-        work(&index).unwrap_or_else(|error| tracing::warn!("upkeep of the index failed: {}", Error::from(error)))
-    };
-    *slot = std::thread::Builder::new().name("index".into()).spawn(run).ok();
-    true
+    reopened_at: Option<Instant>,
+    sweeps: HashMap<u32, Sweep>,
+    may_sweep: usize,
+    /// For each dropped space, the last key that was deleted.
+    cleared_up_to: HashMap<u32, Key>,
 }
 
 impl Writer {
-    /// Says whether there is more to do right away.
-    pub(super) fn tend(&mut self) -> bool {
+    /// Looks at the disk and at every tenant, and queues the chores that are due.
+    pub(super) fn plan_upkeep(&mut self) -> Result<()> {
+        self.watch_disk()?;
         self.upkeep.largest = None;
-        let step = self.watch_disk().and_then(|()| {
-            let mut has_more = self.save_use()? | self.clear_dropped()? | self.fit_capacity(0)?;
-            has_more |= self.visit_spaces()?;
-            self.commit()?;
-            self.sync_and_compact().map(|()| has_more)
-        });
-        step.unwrap_or(false)
+        self.upkeep.may_sweep = SWEPT_PER_TICK;
+        self.turns.add_chore(Chore::SaveUse);
+        self.turns.add_chore(Chore::FitCapacity);
+        for space in self.shared.spaces.dropped() {
+            self.turns.add_chore(Chore::Clear(space.number));
+        }
+        let now = time::now();
+        for space in self.shared.spaces.live() {
+            if Self::is_over_budget(&space) {
+                self.turns.add_chore(Chore::FitBudget(space.number));
+            }
+            if self.is_sweep_due(&space, now) {
+                self.turns.add_chore(Chore::Sweep(space.number));
+            }
+        }
+        self.victims.values_mut().for_each(|victims| victims.forget_if_stale(now));
+        let index = self.index()?.clone();
+        self.index_care.sync_if_due(&index, &self.shared.folder);
+        if self.shared.check_writable().is_ok() {
+            self.index_care.compact_if_due(&index);
+        }
+        Ok(())
     }
 
-    /// Says whether a tenant is still over its budget. Steps can follow each other within milliseconds, which with
-    /// thousands of tenants is too often to look at them all.
-    fn visit_spaces(&mut self) -> Result<bool> {
-        if self.upkeep.next_visit.is_some_and(|due| Instant::now() < due) {
-            return Ok(false);
+    /// One turn. A chore that fails is planned again at the next tick.
+    pub(super) fn do_chores(&mut self) {
+        while !self.is_turn_over()
+            && let Some(chore) = self.turns.next_chore()
+        {
+            match self.do_chore(chore) {
+                Ok(Progress::Done) => {}
+                Ok(Progress::Unfinished) => self.turns.add_chore(chore),
+                Err(error) => tracing::debug!("the store's upkeep failed: {error}"),
+            }
         }
-        let (due, mut has_more, mut may_sweep) = (Instant::now() + TICK, false, SWEEP_STEP);
-        for space in self.shared.spaces.live() {
-            has_more |= self.fit_budget(&space, 0)?;
-            may_sweep -= self.sweep(&space, may_sweep)?;
+    }
+
+    fn do_chore(&mut self, chore: Chore) -> Result<Progress> {
+        let mut on_space = |number, work: fn(&mut Self, &Arc<Space>) -> Result<Progress>| {
+            self.shared.spaces.numbered(number).map_or(Ok(Progress::Done), |space| work(self, &space))
+        };
+        match chore {
+            Chore::FitBudget(number) => on_space(number, Self::fit_budget),
+            Chore::Clear(number) => on_space(number, Self::clear),
+            Chore::Sweep(number) => on_space(number, Self::sweep),
+            Chore::SaveUse => self.save_use(),
+            Chore::FitCapacity => self.fit_capacity(),
         }
-        self.upkeep.next_visit = (!has_more).then_some(due);
-        Ok(has_more)
     }
 
     fn watch_disk(&mut self) -> Result<()> {
         let room = self.shared.folder.check_room();
         if self.index.is_none() {
-            if room.is_err() || time::now() < self.upkeep.reopened_at + SECOND {
+            if room.is_err() || self.upkeep.reopened_at.is_some_and(|at| at.elapsed() < REOPEN_EVERY) {
                 return Err(Error::Closed);
             }
-            self.upkeep.reopened_at = time::now();
+            self.upkeep.reopened_at = Some(Instant::now());
             // The old index still serves reads, and would be lost if a new one could not be opened.
             self.shared.folder.try_writing()?;
             self.reopen().inspect_err(|error| tracing::error!("cannot reopen the index: {error}"))?;
@@ -121,102 +124,95 @@ impl Writer {
 
     fn reopen(&mut self) -> Result<()> {
         let _ = self.commit();
-        self.upkeep.wait_for_threads();
+        // The first writes of a call that is still under way may have been in the commit that failed.
+        let error = self.shared.check_writable().err().unwrap_or(Error::Closed);
+        self.turns.take_jobs().for_each(|job| job.fail(error.clone()));
+        self.index_care.wait_for_threads();
         let mut index = self.shared.index.write();
         *index = None;
-        *index = Some(Index::open(&self.shared.folder)?);
+        *index = Some(Index::open(&self.shared.folder, &self.shared.budget)?);
         drop(index);
         // The commit that failed may have reached the disk after all.
         self.shared.recent.forget_entries();
         self.victims.clear();
-        (self.upkeep.clearing, self.upkeep.last_evictable) = (None, 0);
+        self.upkeep.cleared_up_to.clear();
+        self.upkeep.last_evictable = 0;
         self.load()
     }
 
-    /// Says whether more is due.
-    pub(super) fn save_use(&mut self) -> Result<bool> {
-        let due = self.shared.recent.take_unsaved(COMMIT_CHANGES);
+    pub(super) fn save_use(&mut self) -> Result<Progress> {
+        let most = cost::TURN / cost::ENTRY;
+        let due = self.shared.recent.take_unsaved(most);
         for (slot, latest) in &due {
             if let Some((space, mut entry)) = self.shared.spaces.numbered(slot.space).zip(self.entry(*slot)?) {
                 latest.add_to(&mut entry);
                 self.stage_entry(&space, *slot, Some(entry), false);
             }
         }
-        self.commit().map(|()| !due.is_empty())
+        self.effort += due.len() * cost::ENTRY;
+        Ok(if due.len() < most { Progress::Done } else { Progress::Unfinished })
     }
 
-    /// Deletes some of what purged and departed tenants left, and says whether there was any.
-    pub(super) fn clear_dropped(&mut self) -> Result<bool> {
-        let Some(space) = self.shared.spaces.dropped().into_iter().next() else { return Ok(false) };
+    /// Deletes some of what a purged or departed tenant left.
+    pub(super) fn clear(&mut self, space: &Arc<Space>) -> Result<Progress> {
         self.commit()?;
-        let after = self.upkeep.clearing.filter(|(number, _)| *number == space.number).map(|(_, key)| key);
-        let entries = self.index()?.scan(space.number, after).take(COMMIT_CHANGES / 2).collect::<Result<Vec<_>>>()?;
-        for (key, entry) in &entries {
-            self.remove(&space, *key, entry)?;
+        self.effort += cost::SEEK;
+        let after = self.upkeep.cleared_up_to.get(&space.number).copied();
+        for item in self.index()?.scan(space.number, after) {
+            let (key, entry) = item?;
+            self.remove(space, key, &entry)?;
+            self.effort += cost::ENTRY;
+            self.upkeep.cleared_up_to.insert(space.number, key);
+            if self.is_turn_over() {
+                return Ok(Progress::Unfinished);
+            }
         }
-        self.upkeep.clearing = entries.last().map(|(key, _)| (space.number, *key));
-        if !entries.is_empty() {
-            return self.commit().map(|()| true);
-        }
+        // Apart from the last entries, since a commit that changes a space writes its record.
+        self.commit()?;
         self.draft.notes.insert(Note::Space.key(&space.number.to_be_bytes()), None);
         self.post(&[]);
         self.commit()?;
         let _ = std::fs::remove_dir_all(self.shared.folder.hot_keys_path(space.number));
         self.victims.remove(&space.number);
         self.upkeep.sweeps.remove(&space.number);
-        self.upkeep.wants_compaction |= self.upkeep.freed_in_index > 0;
+        self.upkeep.cleared_up_to.remove(&space.number);
+        self.index_care.want_compaction();
         self.shared.spaces.forget(space.number);
-        Ok(true)
+        Ok(Progress::Done)
     }
 
-    /// Frees what has expired, which look-ups hide already. Says how many entries it read.
-    fn sweep(&mut self, space: &Arc<Space>, most: usize) -> Result<usize> {
-        let (now, ttl) = (time::now(), space.ttl());
-        // Without a lifetime only tombstones expire.
-        let every = if ttl == 0 { 24 * HOUR } else { (ttl / 8).clamp(SECOND / 4, HOUR) };
-        let (after, ended_at) =
-            *self.upkeep.sweeps.entry(space.number).or_insert((None, if ttl == 0 { now } else { 0 }));
-        if most == 0 || (after.is_none() && now < ended_at + every) {
-            return Ok(0);
+    fn is_sweep_due(&mut self, space: &Space, now: Millis) -> bool {
+        let Some(ttl) = space.ttl() else {
+            // Without a lifetime only tombstones expire.
+            let sweep = self.upkeep.sweeps.entry(space.number).or_insert(Sweep { after: None, ended_at: now });
+            return sweep.after.is_some() || now.abs_diff(sweep.ended_at) >= 24 * HOUR;
+        };
+        let sweep = self.upkeep.sweeps.entry(space.number).or_default();
+        sweep.after.is_some() || now.abs_diff(sweep.ended_at) >= (ttl / 8).clamp(SECOND / 4, HOUR)
+    }
+
+    /// Frees what has expired, which look-ups hide already.
+    fn sweep(&mut self, space: &Arc<Space>) -> Result<Progress> {
+        if self.upkeep.may_sweep == 0 {
+            return Ok(Progress::Done);
         }
-        let entries = self.index()?.scan(space.number, after).take(most).collect::<Result<Vec<_>>>()?;
-        for (key, entry) in &entries {
-            let has_expired =
-                |entry: &Entry| Use::of(entry).has_expired(content_of(key, entry.value.as_ref()).is_none(), ttl, now);
-            if has_expired(entry) {
-                self.remove_if(space, *key, has_expired)?;
+        let (now, ttl) = (time::now(), space.ttl());
+        let has_expired = |entry: &Entry| Use::of(entry).has_expired(entry.is_removal(), ttl, now);
+        let after = self.upkeep.sweeps.get(&space.number).and_then(|sweep| sweep.after);
+        self.effort += cost::SEEK;
+        for item in self.index()?.scan(space.number, after) {
+            let (key, entry) = item?;
+            if has_expired(&entry) {
+                self.remove_if(space, key, |latest, is_pinned| !is_pinned && has_expired(latest))?;
+            }
+            self.effort += cost::SCAN;
+            self.upkeep.may_sweep = self.upkeep.may_sweep.saturating_sub(1);
+            if self.is_turn_over() {
+                self.upkeep.sweeps.entry(space.number).or_default().after = Some(key);
+                return Ok(Progress::Unfinished);
             }
         }
-        let cursor = entries.last().filter(|_| entries.len() == most).map(|(key, _)| *key);
-        self.upkeep.sweeps.insert(space.number, (cursor, now));
-        Ok(entries.len())
-    }
-
-    fn sync_and_compact(&mut self) -> Result<()> {
-        let (index, upkeep, now) = (self.index()?.clone(), &mut self.upkeep, time::now());
-        let files = upkeep.has_unsynced_files.then(|| self.shared.folder.clone());
-        let sync = move |index: &Index| {
-            files.map_or(Ok(()), |folder| folder.sync())?;
-            index.database.persist(fjall::PersistMode::SyncData)
-        };
-        if upkeep.is_unsynced && now >= upkeep.synced_at + 5 * SECOND && start(&mut upkeep.sync, &index, sync) {
-            (upkeep.is_unsynced, upkeep.has_unsynced_files, upkeep.synced_at) = (false, false, now);
-        }
-        // Left alone, the index frees a removed value only when its part of the tree is next merged.
-        let compact = |index: &Index| {
-            [&index.small, &index.entries, &index.contents].into_iter().try_for_each(|keyspace| {
-                keyspace.rotate_memtable_and_wait()?;
-                // The first pass finds the dead values, and the second rewrites the files that hold them.
-                (0..if keyspace.is_kv_separated() { 2 } else { 1 }).try_for_each(|_| keyspace.major_compact())
-            })
-        };
-        let is_worth_it = upkeep.freed_in_index > (64 * MIB).max(index.small.disk_space() / 3);
-        if (upkeep.wants_compaction || is_worth_it)
-            && self.shared.trouble.read().is_none()
-            && start(&mut upkeep.compaction, &index, compact)
-        {
-            (upkeep.wants_compaction, upkeep.freed_in_index) = (false, 0);
-        }
-        Ok(())
+        self.upkeep.sweeps.insert(space.number, Sweep { after: None, ended_at: now });
+        Ok(Progress::Done)
     }
 }

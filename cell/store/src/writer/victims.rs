@@ -8,46 +8,30 @@ use std::collections::BTreeSet;
 
 use cellgate_model::{
     EvictionPolicy,
-    time::{self, MINUTE, Millis},
+    time::{MINUTE, Millis, SECOND},
 };
 use cellgate_proto::v1::Entry;
 
-use crate::{
-    Key, Result,
-    index::Index,
-    key::Slot,
-    recent::{Recent, Use, content_of},
-};
+use super::rank::{Rank, Standing};
+use crate::{Key, Result, index::Index, key::Slot, recent::Recent};
 
 const RUN: usize = 8192;
 const KEPT: usize = RUN / 16;
+/// A run goes on up to here while it has found some entries without a lease, but too few. Finding none in a whole
+/// run shows that leases alone fill the tenant, or all but a thousandth of it.
+const LONGEST_RUN: usize = 8 * RUN;
 /// Leases run out, which changes ranks without any write.
 const GOOD_FOR: Millis = 5 * MINUTE;
+/// For a sample of pinned entries and tombstones, since anything else that turns up goes before them.
+const LAST_RESORT_GOOD_FOR: Millis = SECOND;
 
-/// An entry's place in the order of eviction. The lowest goes first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rank {
-    pub is_protected: bool,
-    order: (u64, u64),
-}
-
-impl Rank {
-    const HIGHEST: Self = Self { is_protected: true, order: (u64::MAX, u64::MAX) };
-
-    pub fn of(key: &Key, entry: &Entry, policy: EvictionPolicy, now: Millis) -> Self {
-        if content_of(key, entry.value.as_ref()).is_none() {
-            return Self { is_protected: true, order: (u64::MAX, entry.created_at) };
-        }
-        if Use::of(entry).is_leased(now) {
-            return Self { is_protected: true, order: (entry.promised_at, 0) };
-        }
-        let order = match policy {
-            EvictionPolicy::Lru => (entry.used_at, 0),
-            EvictionPolicy::Lfu => (entry.uses.into(), entry.used_at),
-            EvictionPolicy::Fifo => (entry.created_at, 0),
-        };
-        Self { is_protected: false, order }
-    }
+/// A refill that is under way.
+struct Run {
+    /// It begins after this key, goes to the last one, and then from the first one up to this.
+    start: Option<Key>,
+    has_wrapped: bool,
+    read: usize,
+    unleased: usize,
 }
 
 /// The entries of one tenant that are next to be evicted.
@@ -55,77 +39,148 @@ pub struct Victims {
     pub policy: EvictionPolicy,
     lowest: BTreeSet<(Rank, Key)>,
     /// No entry of the sample that ranks below this is missing from `lowest`.
-    horizon: Option<Rank>,
+    horizon: Rank,
     /// How many `lowest` may hold.
     room: usize,
     sampled_at: Millis,
+    good_until: Millis,
+    run: Option<Run>,
     cursor: Option<Key>,
-    /// The count that a new entry starts with: one more than the last victim's. Otherwise under LFU each new entry
-    /// would be the next to go, and old counts would never lose their weight.
+    /// The count that a new entry starts with: one more than the last victim's. Otherwise under LFU old counts would
+    /// never lose their weight.
     pub first_uses: u32,
 }
 
 impl Victims {
     pub fn new(policy: EvictionPolicy) -> Self {
-        Self { policy, lowest: BTreeSet::new(), horizon: None, room: KEPT, sampled_at: 0, cursor: None, first_uses: 0 }
+        Self {
+            policy,
+            lowest: BTreeSet::new(),
+            horizon: Rank::HIGHEST,
+            room: KEPT,
+            sampled_at: 0,
+            good_until: 0,
+            run: None,
+            cursor: None,
+            first_uses: 0,
+        }
     }
 
-    /// Keeps the sample right as entries are written and used.
-    pub fn offer(&mut self, key: Key, entry: &Entry) {
-        self.keep(Rank::of(&key, entry, self.policy, time::now()), key);
+    /// Takes in an entry that was copied, or whose rank has changed. One that was used after the sample was taken
+    /// belongs to the next.
+    pub fn offer(&mut self, rank: Rank, key: Key) {
+        if rank < Rank::leased_at(self.sampled_at) {
+            self.keep(rank, key);
+        }
     }
 
     pub fn keep(&mut self, rank: Rank, key: Key) {
-        if Some(rank) <= self.horizon {
+        if rank <= self.horizon {
             self.lowest.insert((rank, key));
-            self.trim();
+            self.trim_to(self.room);
         }
     }
 
-    pub fn note_evicted(&mut self, rank: Rank) {
-        if self.policy == EvictionPolicy::Lfu && !rank.is_protected {
-            self.first_uses = u32::try_from(rank.order.0 + 1).unwrap_or(u32::MAX);
+    fn trim_to(&mut self, room: usize) {
+        self.room = room;
+        while self.lowest.len() > room
+            && let Some((rank, _)) = self.lowest.pop_last()
+        {
+            self.horizon = rank;
         }
     }
 
-    fn trim(&mut self) {
-        while self.lowest.len() > self.room {
-            self.horizon = self.lowest.pop_last().map(|(rank, _)| rank);
+    pub fn note_evicted(&mut self, rank: Rank, entry: &Entry) {
+        if self.policy == EvictionPolicy::Lfu && rank.standing == Standing::Unleased {
+            self.first_uses = entry.uses.saturating_add(1);
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.lowest.is_empty()
+    pub fn is_refilling(&self) -> bool {
+        self.run.is_some()
     }
 
-    /// The entry may have been used or removed since it was ranked.
+    /// Whether a refill has ended without finding anything.
+    pub fn is_exhausted(&self) -> bool {
+        self.run.is_none() && self.lowest.is_empty()
+    }
+
+    pub fn forget_if_stale(&mut self, now: Millis) {
+        if self.run.is_none() && !(self.sampled_at..self.good_until).contains(&now) {
+            self.lowest.clear();
+        }
+    }
+
+    /// `None` if a refill is due. The entry may have been used or removed since it was ranked.
     pub fn pop(&mut self, now: Millis) -> Option<(Rank, Key)> {
-        self.lowest.pop_first().filter(|_| now < self.sampled_at + GOOD_FOR)
+        self.forget_if_stale(now);
+        if self.is_refilling() { None } else { self.lowest.pop_first() }
     }
 
-    /// Reads on past one run while it has found too few unprotected entries, so those go first wherever they are.
-    /// If that takes it through the whole tenant, it keeps a sixteenth of that, so an eviction still costs the same.
-    pub fn refill(&mut self, index: &Index, recent: &Recent, space: u32, now: Millis) -> Result<()> {
-        (self.lowest, self.horizon, self.sampled_at) = (BTreeSet::new(), Some(Rank::HIGHEST), now);
-        let (start, mut unprotected) = (self.cursor, 0);
-        let is_before_start =
-            move |item: &Result<(Key, Entry)>| item.as_ref().map_or(true, |(key, _)| Some(*key) <= start);
-        let round = index.scan(space, start).chain(index.scan(space, None).take_while(is_before_start));
-        for (count, item) in round.enumerate() {
+    /// Reads up to `most` further entries of a run, and says how many it read.
+    pub fn refill(&mut self, index: &Index, recent: &Recent, space: u32, most: usize, now: Millis) -> Result<usize> {
+        let mut run = self.run.take().unwrap_or_else(|| self.begin_run(now));
+        let mut read = 0;
+        for item in index.scan(space, self.cursor).take(most) {
             let (key, mut entry) = item?;
-            let slot = Slot { space, key };
-            recent.shard(&slot).latest_use(&slot).add_to(&mut entry);
-            let rank = Rank::of(&key, &entry, self.policy, now);
-            unprotected += usize::from(!rank.is_protected);
-            (self.room, self.cursor) = (KEPT.max(count / 16), Some(key));
-            self.keep(rank, key);
-            if count >= RUN && unprotected > KEPT {
-                // The protected ones go back out: the rest of the tenant may hold others that go before them.
-                self.room = KEPT;
-                self.trim();
+            if run.has_wrapped && Some(key) > run.start {
                 break;
             }
+            let slot = Slot { space, key };
+            let shard = recent.shard(&slot);
+            shard.latest_use(&slot).add_to(&mut entry);
+            let rank = Rank::of(&key, &entry, shard.is_pinned(&slot), self.policy, now);
+            drop(shard);
+            read += 1;
+            run.unleased += usize::from(rank.standing == Standing::Unleased);
+            self.room = KEPT.max((run.read + read) / 16);
+            self.cursor = Some(key);
+            self.keep(rank, key);
         }
-        Ok(())
+        run.read += read;
+
+        let is_at_end = read < most;
+        let has_read_all = is_at_end && (run.has_wrapped || run.start.is_none());
+        if has_read_all || self.has_read_enough(&run) {
+            self.end_run(&run, now);
+            return Ok(read);
+        }
+        if is_at_end {
+            run.has_wrapped = true;
+            self.cursor = None;
+        }
+        self.run = Some(run);
+        Ok(read)
+    }
+
+    fn begin_run(&mut self, now: Millis) -> Run {
+        self.lowest.clear();
+        self.horizon = Rank::HIGHEST;
+        self.sampled_at = now;
+        Run { start: self.cursor, has_wrapped: false, read: 0, unleased: 0 }
+    }
+
+    fn has_ordinary(&self) -> bool {
+        self.lowest.first().is_some_and(|(rank, _)| !rank.is_last_resort())
+    }
+
+    fn has_read_enough(&self, run: &Run) -> bool {
+        let is_short_of_unleased = (1..=KEPT).contains(&run.unleased);
+        let length = if is_short_of_unleased { LONGEST_RUN } else { RUN };
+        run.read >= length && self.has_ordinary()
+    }
+
+    fn end_run(&mut self, run: &Run, now: Millis) {
+        if run.unleased > KEPT {
+            // The leased ones go back out: the rest of the tenant may hold others that go before them.
+            self.trim_to(KEPT);
+        }
+        if self.has_ordinary() {
+            self.lowest.retain(|(rank, _)| !rank.is_last_resort());
+            self.good_until = now + GOOD_FOR;
+        } else {
+            self.trim_to(run.read.div_ceil(16));
+            self.good_until = now + LAST_RESORT_GOOD_FOR;
+        }
     }
 }
