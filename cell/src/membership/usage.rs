@@ -98,6 +98,7 @@ impl UsageReporter {
             used_bytes: stored.used_bytes,
             entries: stored.entries,
             evictions: stored.evictions,
+            eviction_age_millis: stored.eviction_age.map(cellgate_model::time::millis_of),
             ..TenantUsage::default()
         };
         let is_purged = !stored.clearing && stored.purge_mark.is_none_or(|mark| mark >= record.purge_mark);
@@ -124,6 +125,9 @@ impl UsageReporter {
         metrics::gauge!("cellgate_cell_budget_bytes", labels()).set(record.budget_bytes.unwrap_or_default() as f64);
         metrics::gauge!("cellgate_cell_entries", labels()).set(stored.entries as f64);
         metrics::counter!("cellgate_cell_evictions_total", labels()).absolute(stored.evictions);
+        // A series cannot be taken back, so NaN stands for "nothing has left lately".
+        let eviction_age = stored.eviction_age.map_or(f64::NAN, |age| age.as_secs_f64());
+        metrics::gauge!("cellgate_cell_eviction_age_seconds", labels()).set(eviction_age);
         let by_eviction = self.node.labels_with(&record.name, "cause", "eviction");
         metrics::counter!("cellgate_cell_broken_promises_total", by_eviction).absolute(stored.broken_promises);
     }
