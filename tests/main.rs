@@ -8,6 +8,7 @@ mod clients;
 mod execution;
 mod federation;
 mod formats;
+mod full;
 mod http_cache;
 mod identity;
 mod manual;
