@@ -6,6 +6,7 @@ mod cache;
 mod execution;
 mod fairness;
 mod growth;
+mod learning;
 mod neighbours;
 mod router;
 mod store;
@@ -23,6 +24,8 @@ pub enum Scenario {
     Growth,
     /// A store of 1 and of 10 million entries, which the first run fills and keeps
     Store,
+    /// The hits of a full tenant and of a full cell, beside an exact LRU's
+    Learning,
     /// A huge blob, a stalled reader, and a small edit of a large file
     Blobs,
     /// 1,000 cells and 100,000 tenants
@@ -44,6 +47,7 @@ impl Scenario {
             Self::Cache => cache::run(bench).await,
             Self::Growth => growth::run(bench).await,
             Self::Store => store::run(bench).await,
+            Self::Learning => learning::run(bench).await,
             Self::Blobs => blobs::run(bench).await,
             Self::Topology => topology::run(bench).await,
             Self::Fairness => fairness::run(bench).await,
