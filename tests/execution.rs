@@ -3,8 +3,10 @@
 mod actions;
 mod bazel;
 mod executor;
+mod full;
 mod lifecycle;
 mod pools;
 mod rig;
 mod sandbox;
 mod streams;
+mod wall;

@@ -20,14 +20,15 @@ mod record;
 use std::{path::PathBuf, sync::Arc};
 
 use cellgate_model::Rpc;
-use cellgate_net::grpc::Messages;
 use cellgate_proto::Refusal;
+use prost::Message;
 
 use self::{downloads::Downloads, push::Pushes};
 pub use self::{index::AssetIndex, record::Record};
 use crate::{
     call::{Call, Reply},
     node::Node,
+    requests::Requests,
 };
 
 /// The Fetch and Push services.
@@ -37,20 +38,27 @@ pub struct Assets {
 }
 
 impl Assets {
-    pub fn new(node: Node, index: Arc<AssetIndex>, scratch_dir: PathBuf) -> Self {
+    pub fn new(node: Node, index: Arc<AssetIndex>, scratch_dir: PathBuf, unpackings: usize) -> Self {
         Self {
             pushes: Pushes { index: index.clone(), runtime: node.runtime.clone() },
-            downloads: Arc::new(Downloads::new(node, index, scratch_dir)),
+            downloads: Arc::new(Downloads::new(node, index, scratch_dir, unpackings)),
         }
     }
 
-    pub async fn serve(&self, call: &mut Call, mut messages: Messages) -> Result<Reply, Refusal> {
+    pub async fn serve(&self, call: &mut Call, mut requests: Requests) -> Result<Reply, Refusal> {
         match call.rpc {
-            Rpc::FetchBlob => fetch::blob(call, &self.downloads, messages.only().await?).await,
-            Rpc::FetchDirectory => fetch::directory(call, &self.downloads, messages.only().await?).await,
-            Rpc::PushBlob => self.pushes.blob(call, messages.only().await?).await,
-            Rpc::PushDirectory => self.pushes.directory(call, messages.only().await?).await,
+            Rpc::FetchBlob => fetch::blob(call, &self.downloads, read_fetch(&mut requests).await?).await,
+            Rpc::FetchDirectory => fetch::directory(call, &self.downloads, read_fetch(&mut requests).await?).await,
+            Rpc::PushBlob => self.pushes.blob(call, requests.only().await?).await,
+            Rpc::PushDirectory => self.pushes.directory(call, requests.only().await?).await,
             other => Err(Refusal::unimplemented(format!("{} is no call of Remote Asset", other.name()))),
         }
     }
+}
+
+/// A fetch can wait for half an hour, and by then keeps only its names.
+async fn read_fetch<M: Message + Default + 'static>(requests: &mut Requests) -> Result<M, Refusal> {
+    let request = requests.only().await?;
+    requests.keep_only(names::MAX_BYTES);
+    Ok(request)
 }

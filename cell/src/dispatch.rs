@@ -24,6 +24,7 @@ use crate::{
     execution::Execution,
     protocols::{self, Protocols},
     replication::{PeerApi, Replication},
+    requests::Requests,
     sessions::Sessions,
 };
 
@@ -133,10 +134,11 @@ impl Dispatch {
         }
         let gzip = grpc::uses_gzip(request.headers())?;
         let messages = Messages::new(request.into_body(), gzip, session.snapshot.limits().max_message_len());
+        let requests = Requests::new(messages, call.rpc, session);
         match call.rpc {
-            rpc if rpc.is_asset() => Box::pin(self.services.assets.serve(call, messages)).await,
-            rpc if rpc.is_execution() => Box::pin(self.services.execution.serve(call, messages)).await,
-            _ => self.services.protocols.serve(call, messages).await,
+            rpc if rpc.is_asset() => Box::pin(self.services.assets.serve(call, requests)).await,
+            rpc if rpc.is_execution() => Box::pin(self.services.execution.serve(call, requests)).await,
+            _ => self.services.protocols.serve(call, requests).await,
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod built_in;
 mod executor;
+mod finished;
 mod inputs;
 mod job;
 mod operation;
@@ -19,27 +20,21 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
-use cellgate_cache::{Session, Writer};
+use cellgate_cache::{Cache, Parts, Session, Value, Writer};
 use cellgate_exec::{Task, platform};
-use cellgate_model::{Outcome, Rpc, TenantName, Timestamp, access};
-use cellgate_net::grpc::Messages;
+use cellgate_model::{Outcome, Rpc, Timestamp, access};
 use cellgate_proto::{
     Digest, DigestFunction, Refusal,
     google::{
         longrunning::{CancelOperationRequest, GetOperationRequest},
         protobuf::Empty,
     },
-    reapi::{Action, ActionResult, Command, ExecuteRequest, ExecuteResponse, WaitExecutionRequest},
+    reapi::{Action, ActionResult, Command, ExecuteRequest, WaitExecutionRequest},
     resource,
 };
-use foldhash::HashMap;
-use parking_lot::Mutex;
-use prost::Message;
-use tokio::sync::Semaphore;
 
 use self::{
-    job::{Job, Work},
+    job::{Holdings, Job, Work},
     operation::Operation,
     operations::{Begun, Operations},
     pools::{Pools, Runner},
@@ -49,11 +44,10 @@ use crate::{
     call::{Call, Reply},
     ids::Ids,
     node::Node,
+    requests::Requests,
 };
 
 const TIDY_EVERY: Duration = Duration::from_secs(1);
-/// Actions of one tenant that are checked at once. Each has its whole input tree in memory meanwhile.
-const CHECKS_PER_TENANT: usize = 8;
 /// Of a worker's name in an audit record.
 const MAX_WORKER_CHARS: usize = 200;
 
@@ -63,20 +57,19 @@ pub struct Execution {
     ids: Arc<Ids>,
     operations: Arc<Operations>,
     pools: Pools,
-    checks: Mutex<HashMap<TenantName, Arc<Semaphore>>>,
 }
 
 impl Execution {
     /// No action may see `data_dir` or `identity`.
-    pub fn new(node: Node, ids: Arc<Ids>, data_dir: &Path, identity: PathBuf) -> Self {
+    pub fn new(node: Node, ids: Arc<Ids>, data_dir: &Path, identity: PathBuf, finished_bytes: u64) -> Self {
         let pools = Pools::new(node.clone(), data_dir, identity);
-        Self { node, ids, operations: Arc::default(), pools, checks: Mutex::default() }
+        Self { node, ids, operations: Arc::new(Operations::new(finished_bytes)), pools }
     }
 
-    pub async fn serve(&self, call: &mut Call, mut messages: Messages) -> Result<Reply, Refusal> {
+    pub async fn serve(&self, call: &mut Call, mut requests: Requests) -> Result<Reply, Refusal> {
         match call.rpc {
-            Rpc::Execute => match self.execute(call, messages.only().await?).await {
-                Ok(operation) => Ok(self.watch(&operation)),
+            Rpc::Execute => match self.execute(call, requests.only().await?).await {
+                Ok(reply) => Ok(reply),
                 Err(failure) if failure.missing.is_empty() => Err(failure.refusal),
                 Err(failure) => {
                     call.entries_outcome = Outcome::Error;
@@ -85,15 +78,20 @@ impl Execution {
                 }
             },
             Rpc::WaitExecution => {
-                let request: WaitExecutionRequest = messages.only().await?;
-                Ok(self.watch(&*self.find(call, &request.name)?))
+                let request: WaitExecutionRequest = requests.only().await?;
+                let operation = self.find(call, &request.name)?;
+                if !operation.is_complete() {
+                    return Ok(self.watch(&operation));
+                }
+                self.report(call.session(), operation).await
             }
             Rpc::GetOperation => {
-                let request: GetOperationRequest = messages.only().await?;
-                Ok(Reply::Whole(self.find(call, &request.name)?.frame()))
+                let request: GetOperationRequest = requests.only().await?;
+                let operation = self.find(call, &request.name)?;
+                self.report(call.session(), operation).await
             }
             Rpc::CancelOperation => {
-                let request: CancelOperationRequest = messages.only().await?;
+                let request: CancelOperationRequest = requests.only().await?;
                 self.find(call, &request.name)?.cancel(Refusal::cancelled("the operation was cancelled"));
                 Ok(Reply::message(&Empty {}))
             }
@@ -115,30 +113,50 @@ impl Execution {
         Reply::Streamed(operation.watch(self.node.stopping.clone()))
     }
 
-    async fn execute(&self, call: &mut Call, request: ExecuteRequest) -> Result<Arc<Operation>, Failure> {
+    /// Answers with an operation's present state. A stalled answer must not keep a large one alive uncounted.
+    async fn report(&self, session: &Session, operation: Arc<Operation>) -> Result<Reply, Refusal> {
+        let name = operation.name.clone();
+        let bytes = operation.frame().len() as u64;
+        drop(operation);
+        let memory = session.memory().answers.reserve(bytes).await;
+        let operation = self.operations.find(&name).ok_or_else(access::no_such_operation)?;
+        Ok(Reply::Whole(memory.attach(operation.frame())))
+    }
+
+    async fn execute(&self, call: &mut Call, request: ExecuteRequest) -> Result<Reply, Failure> {
         let writer = call.writer(&request.instance_name)?;
         let function = DigestFunction::from_wire(request.digest_function)?;
         let action = Digest::from_reapi(function, request.action_digest.as_ref())?;
         call.digests.push(action.hash);
         call.extra.push(("action_digest", action.to_string()));
-        let cached = if request.skip_cache_lookup { None } else { writer.action_result(&action).await? };
-        let operation = match cached {
-            Some(result) => self.answer_from_cache(call, action, result)?,
-            None => self.submit(call, writer, action, request.execution_policy.unwrap_or_default().priority).await?,
-        };
+        if !request.skip_cache_lookup
+            && let Some(result) = writer.action_result(&action).await?
+        {
+            return Ok(self.answer_from_cache(call, &writer, action, result).await?);
+        }
+        let operation =
+            self.submit(call, writer, action, request.execution_policy.unwrap_or_default().priority).await?;
         call.extra.push(("operation", operation.name.clone()));
-        Ok(operation)
+        Ok(self.watch(&operation))
     }
 
-    fn answer_from_cache(&self, call: &mut Call, action: Digest, result: Bytes) -> Result<Arc<Operation>, Refusal> {
-        let result = ActionResult::decode(result)?;
-        let worker = result.execution_metadata.as_ref().map(|metadata| metadata.worker.as_str()).unwrap_or_default();
-        call.extra.push(("worker", worker.chars().take(MAX_WORKER_CHARS).collect()));
-        call.extra.push(("cached", "true".into()));
+    async fn answer_from_cache(
+        &self,
+        call: &mut Call,
+        cache: &Cache,
+        action: Digest,
+        result: Value,
+    ) -> Result<Reply, Refusal> {
+        let Value { bytes: result, memory } = result;
         let operation = self.new_operation(call.session(), action)?;
-        let response = ExecuteResponse { result: Some(result), cached_result: true, ..Default::default() };
-        self.operations.finish(&operation, &response);
-        Ok(operation)
+        call.extra.push(("worker", worker_of(cache, Parts::new(result.clone())).await?));
+        call.extra.push(("cached", "true".into()));
+        call.extra.push(("operation", operation.name.clone()));
+        let finishing = operation.clone();
+        let frame =
+            cache.compute(result.len(), move || Ok(finishing.last_frame(wire::cached_response(result)))).await?;
+        self.operations.finish(&operation, frame.clone());
+        Ok(Reply::Whole(memory.attach(frame)))
     }
 
     /// What is wrong or missing is told now, so that a client can mend it without a turn in the queue.
@@ -150,14 +168,16 @@ impl Execution {
         priority: i32,
     ) -> Result<Arc<Operation>, Failure> {
         let session = writer.session().clone();
-        let checks = self.checks_of(session.tenant());
-        let _checking = checks.acquire().await;
-        let action: Action = writer.read_message(&digest).await?;
+        let mut meter = writer.meter();
+        // Each blob is pinned before it is looked for, so that it cannot leave once it was seen.
+        let mut holdings = Holdings { pins: vec![writer.pin(&[digest]).await], staged_tree: None };
+        let action: Action = writer.read_message(&digest, &mut meter).await?;
         let command_digest = Digest::from_reapi(digest.hash.function, action.command_digest.as_ref())?;
         let root = Digest::from_reapi(digest.hash.function, action.input_root_digest.as_ref())?;
-        let command: Command = match writer.read_message(&command_digest).await {
+        holdings.pins.push(writer.pin(&[command_digest]).await);
+        let command: Command = match writer.read_message(&command_digest, &mut meter).await {
             Ok(command) => command,
-            Err(refusal) => return Err(inputs::explain(&writer, refusal, root).await),
+            Err(refusal) => return Err(inputs::explain(&writer, refusal, root, &mut meter).await),
         };
 
         let properties = platform::properties(&action, &command);
@@ -167,15 +187,12 @@ impl Execution {
         call.extra.push(("worker", pool.worker.clone()));
         let timeout = Task::timeout(&action, settings)?;
         let runner = self.pools.runner(&pool).await?;
-        let is_staged = match &runner {
-            Runner::BuiltIn(built_in) => {
-                Task::new(command, timeout)?;
-                built_in.has_staged(&writer, root)
-            }
-            Runner::Executor(_) => false,
-        };
-        if !is_staged {
-            inputs::check(&writer, root).await?;
+        if let Runner::BuiltIn(built_in) = &runner {
+            writer.compute(command_digest.size as usize, move || Task::new(command, timeout).map(drop)).await?;
+            holdings.staged_tree = built_in.staged(&writer, root);
+        }
+        if holdings.staged_tree.is_none() {
+            holdings.pins.push(inputs::check_and_pin(&writer, root, &mut meter).await?);
         }
 
         let is_cacheable = !action.do_not_cache;
@@ -185,20 +202,16 @@ impl Execution {
             Begun::Joined(running) => Ok(running),
             Begun::Queued(turn) => {
                 let work = Work { runner, command: command_digest, root, timeout, is_cacheable, target: call.target() };
-                let job = Job::new(writer, pool, work, operation.clone());
+                let job = Job::new(writer, pool, work, operation.clone(), holdings);
                 self.node.runtime.spawn(job.run(turn, self.operations.clone(), self.node.stopping.clone()));
                 Ok(operation)
             }
         }
     }
 
-    fn checks_of(&self, tenant: &TenantName) -> Arc<Semaphore> {
-        let new = || Arc::new(Semaphore::new(CHECKS_PER_TENANT));
-        self.checks.lock().entry(tenant.clone()).or_insert_with(new).clone()
-    }
-
     fn new_operation(&self, session: &Session, action: Digest) -> Result<Arc<Operation>, Refusal> {
-        let id = self.ids.next().ok_or_else(|| Refusal::unavailable("the cell has no id left for an operation"))?;
+        let id =
+            self.ids.for_operation().ok_or_else(|| Refusal::unavailable("the cell has no id left for an operation"))?;
         let cell = session.snapshot.cells.get(&self.node.id);
         let prefix = cell.and_then(|cell| cell.session_prefix.as_deref()).unwrap_or_default();
         let tenant = session.tenant();
@@ -217,4 +230,14 @@ impl Execution {
             tokio::time::sleep(TIDY_EVERY).await;
         }
     }
+}
+
+/// The name of the worker that made a result, as far as an audit record holds it.
+async fn worker_of(cache: &Cache, mut result: Parts<ActionResult>) -> Result<String, Refusal> {
+    while let Some(part) = result.next(cache).await? {
+        if let Some(metadata) = part.execution_metadata {
+            return Ok(metadata.worker.chars().take(MAX_WORKER_CHARS).collect());
+        }
+    }
+    Ok(String::new())
 }

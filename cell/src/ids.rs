@@ -1,6 +1,11 @@
 //! Hands out ids from the cell's ranges, never the same one twice.
 //!
 //! Ids are noted on disk as used before any of them is handed out, so a crash skips some and repeats none.
+//!
+//! Audit records count up from the lowest free id. Tenants see the ids of their operations, and must not learn from them
+//! what their neighbours do. So those are drawn at random, from blocks that are taken from the top.
+
+mod scattered;
 
 use std::{
     io::ErrorKind,
@@ -13,8 +18,10 @@ use cellgate_model::{
     CellId, Snapshot,
     sequence::{self, Range},
 };
-use cellgate_net::{cluster::Snapshots, files};
+use cellgate_net::{cluster::Snapshots, files, random};
 use parking_lot::Mutex;
+
+use self::scattered::Scattered;
 
 /// The format's version. Each further line holds the first and the last id of a used range.
 const HEADER: &str = "cellgate ids 1\n";
@@ -34,6 +41,8 @@ struct State {
     reserved: Option<Range>,
     /// The snapshot in which `reserved` was last seen to be this cell's.
     checked: Arc<Snapshot>,
+    /// Noted as used, for operations. What is left of it at a stop cannot be given back.
+    scattered: Option<Scattered>,
 }
 
 fn parse(text: &str) -> Option<Vec<Range>> {
@@ -84,7 +93,21 @@ impl Ids {
     }
 
     /// `None` if the ranges are used up, or the disk fails. Blocks, rarely.
-    pub fn next(&self) -> Option<u64> {
+    pub fn for_operation(&self) -> Option<u64> {
+        let snapshot = self.snapshots.load();
+        let ranges = &snapshot.cells.get(&self.cell)?.ranges;
+        let state = &mut *self.state.lock();
+        let is_usable = |ids: &Scattered| !ids.is_spent() && sequence::subtract(&[ids.block], ranges).is_empty();
+        if !state.scattered.as_ref().is_some_and(is_usable) {
+            let block = sequence::top_reservation(ranges, &state.used)?;
+            self.save(state, [&state.used[..], &[block]].concat()).ok()?;
+            state.scattered = Some(Scattered::new(block));
+        }
+        state.scattered.as_mut()?.draw(|| u64::from_le_bytes(random::bytes()))
+    }
+
+    /// `None` if the ranges are used up, or the disk fails. Blocks, rarely.
+    pub fn for_audit_record(&self) -> Option<u64> {
         let state = &mut *self.state.lock();
         if state.reserved.is_none() || !self.snapshots.is_current(&state.checked) {
             state.checked = self.snapshots.load();

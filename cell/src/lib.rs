@@ -4,8 +4,10 @@
 //! `assets`, `execution` or `replication`. They all reach data through the crate `cellgate-cache`. This file only wires
 //! them together.
 
+mod answers;
 mod assets;
 mod bucket;
+mod budget;
 mod call;
 mod call_log;
 mod dispatch;
@@ -16,6 +18,7 @@ mod node;
 mod probe;
 mod protocols;
 mod replication;
+mod requests;
 mod sessions;
 
 use std::{
@@ -49,6 +52,7 @@ use tokio::{
 
 use self::{
     assets::{AssetIndex, Assets},
+    budget::Budget,
     call_log::CallLog,
     dispatch::{Dispatch, Services},
     execution::Execution,
@@ -62,8 +66,6 @@ use self::{
 };
 
 const MAX_FRAME_BYTES: u32 = 512 * 1024;
-/// What the store may keep in memory.
-const STORE_MEMORY_BYTES: u64 = 1 << 30;
 
 /// How to run a cell.
 pub struct Options {
@@ -110,18 +112,25 @@ struct Started {
 
 /// Serves until `shutdown`, or until another process takes the cell over.
 pub async fn run(mut options: Options, observer: Arc<Observer>, shutdown: Shutdown) -> anyhow::Result<()> {
-    let Some(started) = shutdown.run_until_cancelled(start(&mut options)).await else { return Ok(()) };
+    let budget = Budget::new(options.memory_bytes, options.threads);
+    let Some(started) = shutdown.run_until_cancelled(start(&mut options, &budget)).await else { return Ok(()) };
     let Started { node, record, identity, topology, registration, ids, caches, log, scratch_dir, mut tasks } = started?;
     let server = listen(&mut options, &record, &identity)?;
 
     let progress = Arc::default();
-    let replication = Arc::new(Replication::new(&node, identity, &progress));
+    let replication = Arc::new(Replication::new(&node, identity, &progress, budget.confirmations));
     let asset_index = Arc::<AssetIndex>::default();
     let catalog = Catalog::new(node.id, asset_index.clone(), log.clone());
     let services = Services {
         protocols: Arc::default(),
-        assets: Arc::new(Assets::new(node.clone(), asset_index, scratch_dir)),
-        execution: Arc::new(Execution::new(node.clone(), ids.clone(), &options.data_dir, options.identity)),
+        assets: Arc::new(Assets::new(node.clone(), asset_index, scratch_dir, budget.unpackings)),
+        execution: Arc::new(Execution::new(
+            node.clone(),
+            ids.clone(),
+            &options.data_dir,
+            options.identity,
+            budget.finished_operations,
+        )),
         peer_api: Arc::new(PeerApi::new(node.clone(), replication.clone(), catalog)),
         replication: replication.clone(),
     };
@@ -141,7 +150,7 @@ pub async fn run(mut options: Options, observer: Arc<Observer>, shutdown: Shutdo
         let caches = caches.clone();
         let log = log.clone();
         move || {
-            let sessions = Sessions::new(caches.clone(), replication.clone(), log.clone());
+            let sessions = Sessions::new(caches.clone(), replication.clone(), log.clone(), budget.sessions);
             Dispatch::new(sessions, services.clone(), log.clone())
         }
     };
@@ -167,7 +176,7 @@ pub async fn run(mut options: Options, observer: Arc<Observer>, shutdown: Shutdo
     beaten
 }
 
-async fn start(options: &mut Options) -> anyhow::Result<Started> {
+async fn start(options: &mut Options, budget: &Budget) -> anyhow::Result<Started> {
     let (id, data_dir) = (options.id, &options.data_dir);
     let identity = Identity::load(&options.identity, Some(data_dir))?;
     let role = identity.role();
@@ -185,24 +194,28 @@ async fn start(options: &mut Options) -> anyhow::Result<Started> {
     let registration = Registration::join(id, topology.clone(), watch, &folder, ids.clone()).await?;
 
     let scratch_dir = folder.path().join("tmp");
-    let store = open_store(folder, record.object_store.as_ref()).await?;
-    let caches = Arc::new(Caches::new(id, node.snapshots.clone(), store));
+    let store = open_store(folder, record.object_store.as_ref(), budget.store).await?;
+    let caches = Arc::new(Caches::new(id, node.snapshots.clone(), store, &budget.cache));
 
     let default_destination = || audit::Destination::File(data_dir.join(audit::FILE_NAME));
     let destination = options.audit.take().unwrap_or_else(default_destination);
     let audit_ids = ids.clone();
-    let audit = Audit::open(&destination, Box::new(move || audit_ids.next()), options.memory_bytes)?;
+    let audit = Audit::open(&destination, Box::new(move || audit_ids.for_audit_record()), options.memory_bytes)?;
     let log = Arc::new(CallLog::new(node.clone(), audit));
     Ok(Started { node, record, identity, topology, registration, ids, caches, log, scratch_dir, tasks })
 }
 
 /// Waits for a bucket that does not answer: serving without its index would report misses that are none.
-async fn open_store(folder: Arc<Folder>, object_store: Option<&ObjectStore>) -> anyhow::Result<Store> {
+async fn open_store(
+    folder: Arc<Folder>,
+    object_store: Option<&ObjectStore>,
+    memory_bytes: u64,
+) -> anyhow::Result<Store> {
     let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(4));
     loop {
         let folder = folder.clone();
         let bucket = object_store.map(bucket::connect).transpose()?;
-        match spawn_blocking(move || Store::open(folder, bucket, STORE_MEMORY_BYTES)).await? {
+        match spawn_blocking(move || Store::open(folder, bucket, memory_bytes)).await? {
             Err(error @ cellgate_store::Error::Bucket(_)) => tracing::warn!("waiting to start: {error}"),
             opened => return Ok(opened?),
         }

@@ -73,7 +73,12 @@ impl Probe {
         let earlier = writer.find_one(key.into(), Touch::None).await?.and_then(|found| found.value);
         writer.put_value(key, CONTENT, Origin::default()).await?;
         match writer.find_one(key.into(), Touch::None).await? {
-            Some(found) if found.value != earlier && writer.read_value(&found).await? == Some(CONTENT) => Ok(()),
+            Some(found)
+                if found.value != earlier
+                    && writer.read_value(&found).await?.is_some_and(|value| value.bytes == CONTENT) =>
+            {
+                Ok(())
+            }
             _ => Err(Refusal::internal("what it wrote did not read back")),
         }
     }

@@ -9,12 +9,15 @@ use std::{sync::Arc, time::Duration};
 
 use cellgate_cache::Caches;
 use cellgate_model::Rpc;
-use cellgate_net::{cluster::Snapshots, grpc::Messages};
+use cellgate_net::cluster::Snapshots;
 use cellgate_proto::Refusal;
 
 use self::bytestream::Parked;
 pub use self::http::serve_http;
-use crate::call::{Call, Reply};
+use crate::{
+    call::{Call, Reply},
+    requests::Requests,
+};
 
 const TIDY_EVERY: Duration = Duration::from_millis(500);
 
@@ -25,21 +28,21 @@ pub struct Protocols {
 }
 
 impl Protocols {
-    pub async fn serve(&self, call: &mut Call, mut messages: Messages) -> Result<Reply, Refusal> {
+    pub async fn serve(&self, call: &mut Call, mut requests: Requests) -> Result<Reply, Refusal> {
         // The rarer handlers are boxed, or every call would carry the state of the largest.
         match call.rpc {
-            Rpc::GetActionResult => action_cache::get(call, messages.only().await?).await,
-            Rpc::UpdateActionResult => Box::pin(action_cache::update(call, messages.only().await?)).await,
-            Rpc::FindMissingBlobs => cas::find_missing(call, messages.only().await?).await,
-            Rpc::BatchReadBlobs => Box::pin(cas::batch_read(call, messages.only().await?)).await,
-            Rpc::BatchUpdateBlobs => Box::pin(cas::batch_update(call, messages.only().await?)).await,
-            Rpc::GetTree => Box::pin(cas::get_tree(call, messages.only().await?)).await,
-            Rpc::SplitBlob => Box::pin(cas::split(call, messages.only().await?)).await,
-            Rpc::SpliceBlob => Box::pin(cas::splice(call, messages.only().await?)).await,
-            Rpc::Read => bytestream::read(call, messages.only().await?).await,
-            Rpc::Write => Box::pin(bytestream::write(call, &self.parked, messages)).await,
+            Rpc::GetActionResult => action_cache::get(call, requests.only().await?).await,
+            Rpc::UpdateActionResult => Box::pin(action_cache::update(call, requests.only().await?)).await,
+            Rpc::FindMissingBlobs => cas::find_missing(call, requests.only().await?).await,
+            Rpc::BatchReadBlobs => Box::pin(cas::batch_read(call, requests.only().await?)).await,
+            Rpc::BatchUpdateBlobs => Box::pin(cas::batch_update(call, requests.only().await?)).await,
+            Rpc::GetTree => Box::pin(cas::get_tree(call, requests.only().await?)).await,
+            Rpc::SplitBlob => Box::pin(cas::split(call, requests.only().await?)).await,
+            Rpc::SpliceBlob => Box::pin(cas::splice(call, requests.only().await?)).await,
+            Rpc::Read => bytestream::read(call, requests.only().await?).await,
+            Rpc::Write => Box::pin(bytestream::write(call, &self.parked, requests)).await,
             Rpc::QueryWriteStatus => {
-                Box::pin(bytestream::query_write_status(call, &self.parked, messages.only().await?)).await
+                Box::pin(bytestream::query_write_status(call, &self.parked, requests.only().await?)).await
             }
             other => Err(Refusal::unimplemented(format!("{} is answered by routers", other.name()))),
         }

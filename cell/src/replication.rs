@@ -36,10 +36,10 @@ pub struct Replication {
 }
 
 impl Replication {
-    pub fn new(node: &Node, identity: Identity, progress: &Arc<ProgressTable>) -> Self {
+    pub fn new(node: &Node, identity: Identity, progress: &Arc<ProgressTable>, confirmation_bytes: u64) -> Self {
         Self {
             peers: Peers::new(node.clone(), identity),
-            fills: Arc::new(Fills::new(node.clone())),
+            fills: Arc::new(Fills::new(node.clone(), confirmation_bytes)),
             standbys: Standbys::new(node.clone(), progress.clone()),
         }
     }

@@ -4,7 +4,7 @@ use std::{cell::RefCell, sync::Arc};
 
 use cellgate_cache::Caches;
 use cellgate_model::{
-    Generation, Role, Timestamp,
+    Generation, Role, TenantName, Timestamp,
     token::{self, Principal, Verified},
 };
 use cellgate_net::{grpc, server::Connection};
@@ -14,14 +14,16 @@ use http::{HeaderMap, HeaderValue};
 
 use crate::{call::Caller, call_log::CallLog, replication::Replication};
 
-/// Verified tokens that one thread remembers. More are verified again.
-const MAX_SESSIONS: usize = 65_536;
+/// About what a session takes, with its token.
+const SESSION_BYTES: u64 = 1024;
 
 /// One thread's table of sessions. All of them are under the same snapshot.
 pub struct Sessions {
     caches: Arc<Caches>,
     replication: Arc<Replication>,
     log: Arc<CallLog>,
+    /// Tokens beyond these are verified again.
+    capacity: usize,
     by_token: RefCell<HashMap<HeaderValue, Arc<Caller>>>,
 }
 
@@ -30,8 +32,9 @@ fn no_token() -> Refusal {
 }
 
 impl Sessions {
-    pub fn new(caches: Arc<Caches>, replication: Arc<Replication>, log: Arc<CallLog>) -> Self {
-        Self { caches, replication, log, by_token: RefCell::default() }
+    pub fn new(caches: Arc<Caches>, replication: Arc<Replication>, log: Arc<CallLog>, memory_bytes: u64) -> Self {
+        let capacity = (memory_bytes / SESSION_BYTES) as usize;
+        Self { caches, replication, log, capacity, by_token: RefCell::default() }
     }
 
     pub fn remembered(&self, headers: &HeaderMap, now: Timestamp) -> Option<Arc<Caller>> {
@@ -86,9 +89,31 @@ impl Sessions {
         let Ok(token) = HeaderValue::from_bytes(token.as_bytes()) else { return };
         let mut by_token = self.by_token.borrow_mut();
         let is_outdated = |other: &Arc<Caller>| !Arc::ptr_eq(&other.session.snapshot, &caller.session.snapshot);
-        if by_token.len() >= MAX_SESSIONS || by_token.values().next().is_some_and(is_outdated) {
+        if by_token.values().next().is_some_and(is_outdated) {
             by_token.clear();
+        }
+        if by_token.len() >= self.capacity {
+            make_room(&mut by_token, |caller| caller.session.tenant().clone());
         }
         by_token.insert(token, caller.clone());
     }
+}
+
+/// Frees half of the table or more, by forgetting the tenants that have more than half of an equal share.
+fn make_room<K, V>(table: &mut HashMap<K, V>, tenant_of: impl Fn(&V) -> TenantName) {
+    let mut counts: HashMap<TenantName, usize> = HashMap::default();
+    for session in table.values() {
+        *counts.entry(tenant_of(session)).or_default() += 1;
+    }
+    let half_share = table.len() / (2 * counts.len().max(1));
+    table.retain(|_, session| counts[&tenant_of(session)] <= half_share);
+}
+
+#[cfg(test)]
+#[test]
+fn a_tenant_with_many_tokens_pushes_out_only_its_own() {
+    let tenant_of = |token: &u32| if *token < 3 { "spoke-quiet" } else { "spoke-busy" }.parse().unwrap();
+    let mut table: HashMap<u32, u32> = (0..100).map(|token| (token, token)).collect();
+    make_room(&mut table, tenant_of);
+    assert_eq!(std::collections::BTreeSet::from_iter(table.into_keys()), [0, 1, 2].into());
 }

@@ -68,9 +68,20 @@ pub fn subtract(ranges: &[Range], taken: &[Range]) -> Vec<Range> {
 
 /// The next ids for a cell to note as used ahead of need, so that it writes that note rarely.
 pub fn next_reservation(ranges: &[Range], used: &[Range]) -> Option<Range> {
-    let count = (ranges.iter().map(Range::ids).sum::<u64>() / 100).clamp(1, 10_000_000);
+    let count = reservation_size(ranges);
     let free = *subtract(ranges, used).first()?;
     Some(Range { minval: free.minval, maxval: free.maxval.min(free.minval + count - 1) })
+}
+
+/// As `next_reservation`, from the other end. A cell takes the ids of its operations from there.
+pub fn top_reservation(ranges: &[Range], used: &[Range]) -> Option<Range> {
+    let free = *subtract(ranges, used).last()?;
+    let count = reservation_size(ranges).min(free.ids());
+    Some(Range { minval: free.maxval - (count - 1), maxval: free.maxval })
+}
+
+fn reservation_size(ranges: &[Range]) -> u64 {
+    (ranges.iter().map(Range::ids).sum::<u64>() / 100).clamp(1, 10_000_000)
 }
 
 /// The share of `ranges` that is used, from 0 to 1.

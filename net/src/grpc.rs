@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
 use prost::Message;
 use tonic::Code;
 
-pub use self::messages::Messages;
+pub use self::messages::{MAX_FIELDS, Messages, Prefix, count_fields, inflate, inflated_length, no_message};
 use crate::Body;
 
 const STATUS: HeaderName = HeaderName::from_static("grpc-status");

@@ -12,23 +12,43 @@ use cellgate_store::{Disk, Store, Usage};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use crate::{fence::Fence, hooks::Hooks, known_outputs::KnownOutputs, local::LocalCopy, session::Session};
+use crate::{
+    hooks::Hooks,
+    known_outputs::KnownOutputs,
+    local::LocalCopy,
+    memory::{StagePool, Stages},
+    session::{Session, TenantShares},
+};
 
 /// How long a call waits when its sender has heard from topology sooner than this cell.
 pub const CATCH_UP: Duration = Duration::from_millis(1500);
+
+/// The bytes of memory that this crate may use.
+pub struct CacheBudget {
+    pub calls: Stages<u64>,
+    pub known_outputs: u64,
+}
 
 /// Every tenant's cache on one cell. It owns the store, so that nothing else can open a tenant.
 pub struct Caches {
     cell: CellId,
     snapshots: Snapshots,
     store: Store,
-    fences: Mutex<HashMap<TenantName, Arc<Fence>>>,
+    memory: Stages<StagePool>,
+    tenants: Mutex<HashMap<TenantName, Arc<TenantShares>>>,
     known_outputs: Arc<KnownOutputs>,
 }
 
 impl Caches {
-    pub fn new(cell: CellId, snapshots: Snapshots, store: Store) -> Self {
-        let caches = Self { cell, snapshots, store, fences: Mutex::default(), known_outputs: Arc::default() };
+    pub fn new(cell: CellId, snapshots: Snapshots, store: Store, budget: &CacheBudget) -> Self {
+        let caches = Self {
+            cell,
+            snapshots,
+            store,
+            memory: budget.calls.map(|bytes| StagePool::new(*bytes)),
+            tenants: Mutex::default(),
+            known_outputs: Arc::new(KnownOutputs::new(budget.known_outputs)),
+        };
         caches.configure(&caches.snapshots.load());
         caches
     }
@@ -93,18 +113,44 @@ impl Caches {
     }
 
     fn assemble(&self, snapshot: Arc<Snapshot>, token: Verified, record: Arc<Tenant>, hooks: Hooks) -> Arc<Session> {
-        let fence = self.fences.lock().entry(token.tenant().clone()).or_default().clone();
+        let shares = self.shares(token.tenant());
         Arc::new(Session {
             cell: self.cell,
             snapshots: self.snapshots.clone(),
-            local: LocalCopy(self.store.tenant(&token, &record)),
+            local: LocalCopy { store: self.store.tenant(&token, &record), memory: shares.memory.clone() },
             hooks,
             known_outputs: self.known_outputs.clone(),
-            fence,
+            shares,
             snapshot,
             token,
             record,
         })
+    }
+
+    fn shares(&self, tenant: &TenantName) -> Arc<TenantShares> {
+        let new = || TenantShares {
+            fence: Arc::default(),
+            memory: Arc::new(self.memory.map(|stage| stage.allowance(tenant.as_str()))),
+            large_field: tokio::sync::Mutex::default(),
+        };
+        self.tenants.lock().entry(tenant.clone()).or_insert_with(|| Arc::new(new())).clone()
+    }
+
+    /// The bytes that calls hold now.
+    pub fn call_memory(&self) -> Stages<u64> {
+        self.memory.map(|stage| stage.pool.used())
+    }
+
+    /// The longest wait of each tenant's calls for memory, since this was last asked.
+    pub fn take_memory_waits(&self) -> HashMap<Arc<str>, Duration> {
+        let mut waits: HashMap<Arc<str>, Duration> = HashMap::default();
+        for (_, stage) in self.memory.named() {
+            for (tenant, wait) in stage.pool.take_waits() {
+                let longest = waits.entry(tenant).or_default();
+                *longest = wait.longest.max(*longest);
+            }
+        }
+        waits
     }
 
     /// Applies the cell's capacity, and each tenant's budget, expiry and purge.

@@ -2,7 +2,7 @@
 //!
 //! `Caches` turns a verified token into a `Session`. A session reads through a `Cache`, and writes only through a
 //! `Writer`, which holds up a move, checks for a revocation and waits for the standby. Replication plugs in through
-//! `Hooks`, and copies through a `LocalCopy`.
+//! `Hooks`, and copies through a `LocalCopy`. What a call holds comes out of its tenant's share of the cell's `memory`.
 
 mod cache;
 mod caches;
@@ -10,19 +10,25 @@ mod fence;
 mod hooks;
 mod known_outputs;
 mod local;
+mod memory;
 mod outputs;
+mod parts;
 mod results;
 mod session;
+mod slices;
 mod walk;
 mod writer;
 
 pub use self::{
-    cache::Cache,
-    caches::{CATCH_UP, Caches},
+    cache::{Cache, Value},
+    caches::{CATCH_UP, CacheBudget, Caches},
     hooks::{Commit, CommitBarrier, FillSource, Hooks, Lookup, Want},
     local::{CopiedEntry, LocalCopy, SpaceId},
-    outputs::References,
+    memory::{Allowance, FREE_BYTES, Meter, Reservation, Stages},
+    outputs::{Dependencies, References},
+    parts::Parts,
     session::Session,
+    slices::{SLICE_BYTES, SLICE_DIGESTS, spend_turn},
     walk::{Visit, Walk},
     writer::Writer,
 };

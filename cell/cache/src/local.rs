@@ -7,6 +7,8 @@ use cellgate_proto::{Digest, DigestFunction, v1::Entry};
 use cellgate_store::{Change, Encoding, Found, Key, Reader, Result, Staged, TenantStore, Touch, Upload};
 use tokio::sync::broadcast;
 
+use crate::memory::{Allowance, Stages};
+
 /// Differs between tenants, and before and after a purge, so it can key what is remembered of a tenant's data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SpaceId(pub u32);
@@ -23,41 +25,49 @@ pub struct CopiedEntry {
 ///
 /// It takes copies, which their source still holds. It cannot make a new entry: that needs a `Writer`.
 #[derive(Clone)]
-pub struct LocalCopy(pub(crate) TenantStore);
+pub struct LocalCopy {
+    pub(crate) store: TenantStore,
+    pub(crate) memory: Arc<Stages<Allowance>>,
+}
 
 impl LocalCopy {
+    /// The tenant's share of the memory for calls.
+    pub fn memory(&self) -> &Stages<Allowance> {
+        &self.memory
+    }
+
     pub fn space(&self) -> SpaceId {
-        SpaceId(self.0.space_number())
+        SpaceId(self.store.space_number())
     }
 
     /// Whether a purge or a move has ended what this handle reaches.
     pub fn is_dropped(&self) -> bool {
-        self.0.is_dropped()
+        self.store.is_dropped()
     }
 
     pub fn used_bytes(&self) -> u64 {
-        self.0.used_bytes()
+        self.store.used_bytes()
     }
 
     /// How many more bytes unfinished uploads may hold.
     pub fn staging_room(&self) -> u64 {
-        self.0.staging_room()
+        self.store.staging_room()
     }
 
     /// Refuses content that could never be kept.
     pub fn check_size(&self, size: u64) -> Result<()> {
-        self.0.check_size(size)
+        self.store.check_size(size)
     }
 
     /// One answer for each key, in order.
     pub async fn find(&self, keys: &[Key], touch: Touch) -> Result<Vec<Option<Found>>> {
-        self.0.find(keys, touch).await
+        self.store.find(keys, touch).await
     }
 
     /// One answer for each digest, in order. A blob of another size is another blob, and the empty one is always here.
     pub async fn has_blobs(&self, digests: &[Digest], touch: Touch) -> Result<Vec<bool>> {
         let keys: Vec<Key> = digests.iter().map(|digest| Key::blob(digest.hash)).collect();
-        let found = self.0.find(&keys, touch).await?;
+        let found = self.store.find(&keys, touch).await?;
         let is_here = |(digest, found): (&Digest, Option<Found>)| match found {
             Some(found) => found.size == digest.size,
             None => digest.is_empty(),
@@ -67,46 +77,46 @@ impl LocalCopy {
 
     /// Whole entries, tombstones included.
     pub async fn entries(&self, keys: Vec<Key>) -> Result<Vec<Option<Entry>>> {
-        self.0.entries(keys).await
+        self.store.entries(keys).await
     }
 
     /// Up to `count` entries after a key, tombstones included, in key order. Fewer means that there are no more.
     pub async fn list(&self, after: Option<Key>, count: usize) -> Result<Vec<(Key, Entry)>> {
-        self.0.list(after, count).await
+        self.store.list(after, count).await
     }
 
     /// `None` if the entry was evicted since it was found.
     pub async fn read(&self, found: &Found, range: Range<u64>, encoding: Encoding) -> Result<Option<Reader>> {
-        self.0.read(found, range, encoding).await
+        self.store.read(found, range, encoding).await
     }
 
     /// Begins to take the content of a copy.
     pub fn receive(&self, digest: &Digest, encoding: Encoding) -> Result<Upload> {
-        self.0.upload(&[digest.hash.function], digest.size, encoding)
+        self.store.upload(&[digest.hash.function], digest.size, encoding)
     }
 
     /// Prepares the content of a copied value that is in memory already.
     pub async fn stage_value(&self, content: Bytes) -> Result<Staged> {
-        self.0.stage(DigestFunction::Sha256, content).await
+        self.store.stage(DigestFunction::Sha256, content).await
     }
 
     /// Takes in copies, never over a newer value.
     pub async fn merge(&self, copies: Vec<CopiedEntry>) -> Result<()> {
-        self.0.merge(copies.into_iter().map(|copy| (copy.key, copy.entry, copy.content)).collect()).await
+        self.store.merge(copies.into_iter().map(|copy| (copy.key, copy.entry, copy.content)).collect()).await
     }
 
     /// Returns once every write that was begun before is committed.
     pub async fn settle(&self) -> Result<()> {
-        self.0.settle().await
+        self.store.settle().await
     }
 
     /// Every commit from now on.
     pub fn subscribe(&self) -> broadcast::Receiver<Arc<Change>> {
-        self.0.subscribe()
+        self.store.subscribe()
     }
 
     /// The position of the latest commit.
     pub fn position(&self) -> u64 {
-        self.0.position()
+        self.store.position()
     }
 }

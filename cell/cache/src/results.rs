@@ -1,17 +1,19 @@
 //! Serves a result or an asset only while all that it depends on is present.
 
-use std::sync::Arc;
-
-use bytes::Bytes;
-use cellgate_proto::{Bounded, Digest, DigestFunction, Refusal, reapi::ActionResult};
+use cellgate_proto::{Digest, DigestFunction, Refusal};
 use cellgate_store::{Found, Key, Kind, Touch};
 use tonic::Code;
 
-use crate::{cache::Cache, hooks::Want, known_outputs::ValueId, outputs::References};
+use crate::{
+    cache::{Cache, Value},
+    hooks::Want,
+    known_outputs::ValueId,
+    outputs::{Dependencies, References},
+};
 
 impl Cache {
     /// An action's encoded result, if it has one whose outputs are all present. They are then leased.
-    pub async fn action_result(&self, action: &Digest) -> Result<Option<Bytes>, Refusal> {
+    pub async fn action_result(&self, action: &Digest) -> Result<Option<Value>, Refusal> {
         let want = Want { key: Key { kind: Kind::Result, hash: action.hash }, size: Some(action.size) };
         match self.find_one(want, Touch::Use).await? {
             Some(found) if found.value.as_ref().is_some_and(|value| !value.opaque) => {
@@ -22,35 +24,44 @@ impl Cache {
     }
 
     /// As `action_result`, for one that was found already.
-    pub async fn complete_result(&self, found: &Found, function: DigestFunction) -> Result<Option<Bytes>, Refusal> {
-        let Some(bytes) = self.read_value(found).await? else { return Ok(None) };
-        let references = || References::of(&ActionResult::decode_bounded(&bytes)?, function);
-        Ok(self.is_complete(found, function, references).await?.then_some(bytes))
+    pub async fn complete_result(&self, found: &Found, function: DigestFunction) -> Result<Option<Value>, Refusal> {
+        let Some(result) = self.read_value(found).await? else { return Ok(None) };
+        let references = || References::read(self, result.bytes.clone(), function);
+        Ok(self.is_complete(found, function, references).await?.then_some(result))
     }
 
     /// Whether all that a stored value depends on is present. That is then leased.
-    pub async fn is_complete(
+    pub async fn is_complete<F>(
         &self,
         value: &Found,
         function: DigestFunction,
-        references: impl FnOnce() -> Result<References, Refusal>,
-    ) -> Result<bool, Refusal> {
-        let known = &self.session().known_outputs;
+        references: impl FnOnce() -> F,
+    ) -> Result<bool, Refusal>
+    where
+        F: Future<Output = Result<References, Refusal>>,
+    {
         let id = ValueId { content: value.content_hash(), function };
-        let digests = match known.get(&id) {
-            Some(digests) => digests,
-            // Boxed, or every hit would carry the state of a walk.
-            None => match Box::pin(async { references()?.expand(self).await }).await {
-                Ok(digests) => {
-                    let digests: Arc<[Digest]> = digests.into();
-                    known.insert(id, digests.clone());
-                    digests
-                }
-                Err(refusal) if makes_a_miss(&refusal) => return Ok(false),
-                Err(refusal) => return Err(refusal),
-            },
-        };
-        self.has_all(&digests, Touch::Lease).await
+        if let Some(digests) = self.session().known_outputs.get(self.space(), &id) {
+            return self.has_all(&digests, Touch::Lease).await;
+        }
+        // Boxed, or every hit would carry the state of a walk.
+        match Box::pin(async { self.check_anew(id, references().await?).await }).await {
+            Err(refusal) if makes_a_miss(&refusal) => Ok(false),
+            outcome => outcome,
+        }
+    }
+
+    async fn check_anew(&self, id: ValueId, references: References) -> Result<bool, Refusal> {
+        let mut dependencies = Dependencies::new(self, references).await?;
+        while let Some(digests) = dependencies.next().await? {
+            if !self.has_all(&digests, Touch::Lease).await? {
+                return Ok(false);
+            }
+        }
+        if let Some(digests) = dependencies.into_list() {
+            self.session().known_outputs.insert(self.space(), id, digests.into());
+        }
+        Ok(true)
     }
 }
 

@@ -9,7 +9,21 @@ use cellgate_model::{
 use cellgate_net::cluster::Snapshots;
 use cellgate_proto::Refusal;
 
-use crate::{fence::Fence, hooks::Hooks, known_outputs::KnownOutputs, local::LocalCopy};
+use crate::{
+    fence::Fence,
+    hooks::Hooks,
+    known_outputs::KnownOutputs,
+    local::LocalCopy,
+    memory::{Allowance, Stages},
+};
+
+/// What all sessions of one tenant share. It outlasts snapshots.
+pub(crate) struct TenantShares {
+    pub fence: Arc<Fence>,
+    pub memory: Arc<Stages<Allowance>>,
+    /// Held while a large field of a stored message is decoded.
+    pub large_field: tokio::sync::Mutex<()>,
+}
 
 /// One token's access to one tenant, under one snapshot.
 pub struct Session {
@@ -19,7 +33,7 @@ pub struct Session {
     pub(crate) cell: CellId,
     pub(crate) snapshots: Snapshots,
     pub(crate) local: LocalCopy,
-    pub(crate) fence: Arc<Fence>,
+    pub(crate) shares: Arc<TenantShares>,
     pub(crate) hooks: Hooks,
     pub(crate) known_outputs: Arc<KnownOutputs>,
 }
@@ -31,6 +45,11 @@ impl Session {
 
     pub fn local(&self) -> &LocalCopy {
         &self.local
+    }
+
+    /// The tenant's share of the memory for calls.
+    pub fn memory(&self) -> &Stages<Allowance> {
+        self.local.memory()
     }
 
     /// Whether this cell owned the tenant when the session was opened.
@@ -57,7 +76,7 @@ impl Session {
 
     /// Whether any session of this tenant has a `Writer`. A move is not complete while the old cell has one.
     pub fn has_open_writes(&self) -> bool {
-        self.fence.has_open_writes()
+        self.shares.fence.has_open_writes()
     }
 
     pub(crate) fn check_credential(&self, snapshot: &Snapshot) -> Result<(), Refusal> {

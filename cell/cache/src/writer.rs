@@ -7,7 +7,7 @@ use cellgate_model::Snapshot;
 use cellgate_proto::{Digest, DigestFunction, Refusal, v1::Entry};
 use cellgate_store::{Encoding, Error, Key, Origin, Staged, Touch, Upload};
 
-use crate::{cache::Cache, fence::OpenWrite, hooks::Commit, session::Session};
+use crate::{cache::Cache, fence::OpenWrite, hooks::Commit, session::Session, slices::spend_turn};
 
 /// A `Cache` that may write. It does the three things that no write may forget:
 ///
@@ -32,7 +32,7 @@ impl Writer {
     /// Fails if the tenant has changed hands since the session was opened. A new session knows where it went.
     pub fn begin(session: &Arc<Session>) -> Result<Self, Refusal> {
         // Counted before the snapshot is looked at again, so a move cannot end between the two unaware of it.
-        let open_write = session.fence.open_write();
+        let open_write = session.shares.fence.open_write();
         if !session.is_current() && has_changed_hands(session, &session.snapshots.load()) {
             return Err(Refusal::unavailable("the instance changed hands during this call"));
         }
@@ -63,6 +63,7 @@ impl Writer {
 
     /// Prepares content that is in memory already.
     pub async fn stage(&self, function: DigestFunction, content: Bytes) -> Result<Staged, Refusal> {
+        spend_turn(content.len()).await;
         Ok(self.store().stage(function, content).await?)
     }
 

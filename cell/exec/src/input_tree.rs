@@ -22,18 +22,22 @@ pub(crate) struct File {
     pub is_executable: bool,
 }
 
+/// The different directories under an action's input root.
 pub struct InputTree {
     pub(crate) root: Digest,
     pub(crate) directories: HashMap<Digest, Vec<(String, Node)>>,
     /// In the different directories.
     nodes: u64,
+    /// Those of `nodes` that are directories.
+    subdirectories: usize,
 }
 
 impl InputTree {
     pub fn new(root: Digest) -> Self {
-        Self { root, directories: HashMap::default(), nodes: 0 }
+        Self { root, directories: HashMap::default(), nodes: 0, subdirectories: 0 }
     }
 
+    /// Adds the entries of a directory, or some more of them.
     pub fn add(&mut self, digest: Digest, directory: Directory) -> Result<(), Refusal> {
         let parse = |child: &Option<_>| Digest::from_reapi(digest.hash.function, child.as_ref());
         let mut nodes = Vec::new();
@@ -41,6 +45,7 @@ impl InputTree {
             let file = File { digest: parse(&node.digest)?, is_executable: node.is_executable };
             nodes.push((node.name, Node::File(file)));
         }
+        self.subdirectories += directory.directories.len();
         for node in directory.directories {
             nodes.push((node.name, Node::Directory(parse(&node.digest)?)));
         }
@@ -50,17 +55,13 @@ impl InputTree {
             }
             nodes.push((node.name, Node::Symlink(node.target)));
         }
-        let mut names = HashSet::default();
         for (name, _) in &nodes {
             if matches!(&name[..], "" | "." | "..") || name.contains(['/', '\0']) || name.len() > NAME_BYTES {
                 return Err(Refusal::invalid(format!("{} in the directory {digest} is no file name", quoted(name))));
             }
-            if !names.insert(name) {
-                return Err(Refusal::invalid(format!("{} is twice in the directory {digest}", quoted(name))));
-            }
         }
         self.nodes += nodes.len() as u64;
-        self.directories.insert(digest, nodes);
+        self.directories.entry(digest).or_default().extend(nodes);
         if self.nodes > MAX_ENTRIES { Err(too_many()) } else { Ok(()) }
     }
 
@@ -78,9 +79,24 @@ impl InputTree {
         self.directories.keys().copied()
     }
 
-    /// Checks the tree as it would be on disk, where a few directories that name one another often can be huge.
-    /// Returns its number of entries.
-    pub fn check_size(&self) -> Result<u64, Refusal> {
+    /// Whether a directory may occur more than once.
+    pub fn has_shared_directories(&self) -> bool {
+        self.subdirectories >= self.directories.len()
+    }
+
+    /// Checks the tree as a whole, and gives its number of entries. This is slow for a large one.
+    pub fn check(&self) -> Result<u64, Refusal> {
+        for (digest, nodes) in &self.directories {
+            let mut names = HashSet::default();
+            if let Some((name, _)) = nodes.iter().find(|(name, _)| !names.insert(name)) {
+                return Err(Refusal::invalid(format!("{} is twice in the directory {digest}", quoted(name))));
+            }
+        }
+        self.check_size()
+    }
+
+    /// Counts the tree as it would be on disk, where a few directories that name one another often can be huge.
+    fn check_size(&self) -> Result<u64, Refusal> {
         if self.files().iter().fold(0, |sum: u64, file| sum.saturating_add(file.digest.size)) > MAX_BYTES {
             return Err(Refusal::invalid(format!("an input tree may have {} GiB at most", MAX_BYTES / GIB)));
         }

@@ -4,6 +4,7 @@
 //! speed of staging tells no tenant what another has. The folder is emptied at each start.
 
 use std::{
+    cmp::Reverse,
     fs,
     io::{self, ErrorKind, Write},
     os::unix::fs::{DirBuilderExt, PermissionsExt, fchown, lchown, symlink},
@@ -18,7 +19,7 @@ use std::{
 use bytes::Bytes;
 use cellgate_model::has_scratch_room;
 use cellgate_proto::{Digest, GIB, MIB, Refusal};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
@@ -28,7 +29,7 @@ use crate::{
     sandbox::stand_in_user,
 };
 
-/// Trees that no action uses are dropped, oldest first, while any of these is exceeded.
+/// Trees that no action uses are dropped while any of these is exceeded.
 const KEPT_BYTES: u64 = 10 * GIB;
 const KEPT_ENTRIES: u64 = 2_000_000;
 const KEPT_TREES: usize = 10_000;
@@ -60,6 +61,8 @@ impl Drop for StagedFile {
 pub struct StagedTree {
     pub(crate) path: PathBuf,
     entries: u64,
+    /// Of its different files.
+    bytes: u64,
     files: HashMap<File, Arc<StagedFile>>,
 }
 
@@ -111,8 +114,9 @@ impl Staging {
         self.total_bytes.load(Relaxed)
     }
 
-    pub fn has(&self, owner: u32, root: Digest) -> bool {
-        self.trees.lock().get(&(owner, root)).is_some_and(|kept| kept.tree.initialized())
+    /// The tree, if it is staged. It stays for as long as the result is kept.
+    pub fn get(&self, owner: u32, root: Digest) -> Option<Arc<StagedTree>> {
+        self.trees.lock().get(&(owner, root))?.tree.get().cloned()
     }
 
     /// `load` is awaited only if the tree is not there yet, and by one of the callers that want it at once.
@@ -130,15 +134,17 @@ impl Staging {
         };
         let build = async {
             let tree = load.await?;
-            let (entries, files) = (tree.check_size()?, self.copy_files(source, &tree).await?);
-            let staged = StagedTree { path: self.new_path(), entries, files };
+            let (entries, files, tree) = blocking(move || Ok((tree.check()?, tree.files(), tree))).await?;
+            let files = self.copy_files(source, files).await?;
+            let bytes = files.values().map(|file| file.size).sum();
+            let staged = StagedTree { path: self.new_path(), entries, bytes, files };
             blocking(move || lay_out(&tree, &staged).map(|()| Arc::new(staged)).map_err(fault)).await
         };
         tree.get_or_try_init(|| build).await.cloned()
     }
 
     pub(crate) fn empty_tree(&self) -> io::Result<Arc<StagedTree>> {
-        let staged = StagedTree { path: self.new_path(), entries: 0, files: HashMap::default() };
+        let staged = StagedTree { path: self.new_path(), entries: 0, bytes: 0, files: HashMap::default() };
         make_directory(&staged.path).map(|()| Arc::new(staged))
     }
 
@@ -149,10 +155,11 @@ impl Staging {
     async fn copy_files(
         &self,
         source: &impl Source,
-        tree: &InputTree,
+        files: HashSet<File>,
     ) -> Result<HashMap<File, Arc<StagedFile>>, Refusal> {
         let (owner, mut staged, mut lacking) = (source.owner(), HashMap::default(), HashMap::<_, Vec<_>>::default());
-        for file in tree.files() {
+        for file in files {
+            tokio::task::consume_budget().await;
             let known = self.files.lock().get(&(owner, file)).and_then(Weak::upgrade);
             let copy = known.unwrap_or_else(|| {
                 self.total_bytes.fetch_add(file.digest.size, Relaxed);
@@ -198,19 +205,28 @@ impl Staging {
         Ok(())
     }
 
-    /// Drops the trees that are over the limits, and those whose owner is gone. Blocks.
+    /// Drops the trees that are old or whose owner is gone, and then those that are over the limits. Blocks.
     pub fn sweep(&self, is_gone: impl Fn(u32) -> bool) {
-        let size = |kept: &Kept| kept.tree.get().map_or(0, |tree| tree.entries);
-        let mut all: Vec<_> = self.trees.lock().iter().map(|(key, kept)| (kept.used_at, *key, size(kept))).collect();
-        all.sort_unstable();
-        let (mut count, mut entries) = (all.len(), all.iter().map(|each| each.2).sum::<u64>());
-        for (used_at, key, size) in all.iter().copied() {
+        let describe = |((owner, root), kept): (&(u32, Digest), &Kept)| Candidate {
+            owner: *owner,
+            root: *root,
+            used_at: kept.used_at,
+            entries: kept.tree.get().map_or(0, |tree| tree.entries),
+            bytes: kept.tree.get().map_or(0, |tree| tree.bytes),
+        };
+        let all: Vec<Candidate> = self.trees.lock().iter().map(describe).collect();
+        let before = all.len();
+        let mut count = before;
+        let mut entries: u64 = all.iter().map(|tree| tree.entries).sum();
+        for tree in in_order_of_going(all) {
             let is_over = count > KEPT_TREES || entries > KEPT_ENTRIES || self.bytes() > KEPT_BYTES;
-            if (is_over || used_at.elapsed() > KEPT_FOR || is_gone(key.0)) && self.take_unused(&key).is_some() {
-                (count, entries) = (count - 1, entries - size);
+            let must_go = is_over || tree.used_at.elapsed() > KEPT_FOR || is_gone(tree.owner);
+            if must_go && self.take_unused(&(tree.owner, tree.root)).is_some() {
+                count -= 1;
+                entries -= tree.entries;
             }
         }
-        if count < all.len() {
+        if count < before {
             self.files.lock().retain(|_, file| file.strong_count() > 0);
         }
     }
@@ -221,6 +237,32 @@ impl Staging {
         let is_used = Arc::strong_count(tree) > 1 || tree.get().is_some_and(|tree| Arc::strong_count(tree) > 1);
         if is_used { None } else { trees.remove(key) }
     }
+}
+
+/// A staged tree, as a sweep sees it.
+struct Candidate {
+    owner: u32,
+    root: Digest,
+    used_at: Instant,
+    entries: u64,
+    bytes: u64,
+}
+
+/// Each owner's oldest tree first, and of those the one whose owner has most. So no tenant flushes another's trees.
+fn in_order_of_going(mut trees: Vec<Candidate>) -> Vec<Candidate> {
+    trees.sort_unstable_by_key(|tree| Reverse(tree.used_at));
+    // For each tree, the part of the limits that it and its owner's newer ones take.
+    let mut taken: HashMap<u32, f64> = HashMap::default();
+    let mut ranked: Vec<(f64, Candidate)> = Vec::with_capacity(trees.len());
+    for tree in trees {
+        let taken = taken.entry(tree.owner).or_default();
+        *taken += 1.0 / KEPT_TREES as f64;
+        *taken += tree.entries as f64 / KEPT_ENTRIES as f64;
+        *taken += tree.bytes as f64 / KEPT_BYTES as f64;
+        ranked.push((*taken, tree));
+    }
+    ranked.sort_by(|(one, _), (other, _)| other.total_cmp(one));
+    ranked.into_iter().map(|(_, tree)| tree).collect()
 }
 
 /// One content may be wanted with and without the executable bit.
@@ -270,4 +312,16 @@ fn lay_out(tree: &InputTree, staged: &StagedTree) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+#[test]
+fn the_owner_with_most_loses_its_oldest_trees_first() {
+    let start = Instant::now();
+    let root = cellgate_proto::DigestFunction::Sha256.digest(b"");
+    let tree =
+        |(owner, second)| Candidate { owner, root, used_at: start + Duration::from_secs(second), entries: 5, bytes: 5 };
+    let order = in_order_of_going([(1, 0), (2, 1), (2, 2), (2, 3)].map(tree).into());
+    let seconds: Vec<u64> = order.iter().map(|tree| (tree.used_at - start).as_secs()).collect();
+    assert_eq!(seconds[..2], [1, 2]);
 }

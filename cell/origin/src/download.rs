@@ -109,7 +109,7 @@ async fn tls() -> Result<&'static ClientConfig, Refusal> {
         Some(builder.with_safe_default_protocol_versions().ok()?.with_root_certificates(roots).with_no_client_auth())
     };
     let loaded = || async { tokio::task::spawn_blocking(load).await.ok().flatten().ok_or(()) };
-    CONFIG.get_or_try_init(loaded).await.map_err(|()| Refusal::internal("cannot set up TLS for downloads"))
+    CONFIG.get_or_try_init(loaded).await.map_err(|()| Refusal::unavailable("cannot set up TLS for downloads"))
 }
 
 fn refused(status: StatusCode) -> Refusal {

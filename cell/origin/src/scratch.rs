@@ -11,6 +11,7 @@ use std::{
 use bytes::Bytes;
 use cellgate_model::{has_scratch_room, status::bytes_in_words};
 use cellgate_proto::{MIB, Refusal};
+use rustix::io::Errno;
 
 const PIECE_BYTES: u64 = MIB;
 
@@ -45,13 +46,21 @@ impl Scratch {
 }
 
 pub(crate) fn disk_fault(error: io::Error) -> Refusal {
-    Refusal::internal(format!("the cell's disk failed: {error}"))
+    match Errno::from_io_error(&error) {
+        // Downloads can cause these, and INTERNAL would count against the cell's health.
+        Some(Errno::NOSPC | Errno::DQUOT | Errno::FBIG | Errno::MFILE | Errno::NFILE) => {
+            Refusal::exhausted(format!("the cell has no room for this download: {error}"))
+        }
+        _ => Refusal::internal(format!("the cell's disk failed: {error}")),
+    }
 }
 
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, Refusal> {
-    tokio::task::spawn_blocking(work).await.unwrap_or_else(|_| Err(Refusal::internal("work on a download broke off")))
+    tokio::task::spawn_blocking(work)
+        .await
+        .unwrap_or_else(|_| Err(Refusal::unavailable("work on a download broke off")))
 }
 
 pub struct ScratchFile {

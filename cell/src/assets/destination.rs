@@ -2,13 +2,13 @@
 
 use std::{ops::Range, path::Path};
 
-use cellgate_cache::Writer;
+use cellgate_cache::{SpaceId, Writer};
 use cellgate_origin::{Scratch, ScratchFile, Unpacked};
 use cellgate_proto::{Digest, DigestFunction, GIB, MIB, Refusal};
 use cellgate_store::{Encoding, Staged, Touch};
 use metrics::Counter;
 
-use super::{index::AssetIndex, record::Record};
+use super::{gates::Gates, index::AssetIndex, record::Record};
 
 /// For an archive, for its unpacked files, and for a repository; less if the tenant's budget is.
 const MAX_SCRATCH_BYTES: u64 = 8 * GIB;
@@ -21,6 +21,8 @@ pub struct Destination<'a> {
     pub writer: &'a Writer,
     pub index: &'a AssetIndex,
     pub scratch_dir: &'a Path,
+    /// A tenant holds a turn for as long as an archive's tree is in memory.
+    pub unpackings: &'a Gates<SpaceId>,
     pub written_bytes: Counter,
 }
 

@@ -182,6 +182,7 @@ impl Attempt<'_> {
     async fn unpack(&self, archive: ScratchFile, links: Links) -> Result<Digest, Failure> {
         let function = self.plan.names.form.function;
         let unpacking = Unpacking { function, directory: self.plan.directory.clone(), links };
+        let _turn = self.to.unpackings.enter(self.to.writer.space()).await;
         let unpacked = self.blame(unpacking.run(archive).await)?;
         self.to.keep_tree(&unpacked).await?;
         Ok(unpacked.root)

@@ -3,9 +3,10 @@
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use cellgate_cache::{SpaceId, Writer};
+use cellgate_fair::Pool;
 use cellgate_net::single_flight::{Joined, Leader, SingleFlight};
 use cellgate_proto::Refusal;
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::time::timeout;
 use tonic::Code;
 
 use super::{
@@ -22,7 +23,7 @@ use super::{
 use crate::node::Node;
 
 const RUNNING_PER_TENANT: usize = 8;
-const RUNNING_PER_CELL: usize = 64;
+const RUNNING_PER_CELL: u64 = 64;
 /// Running or waiting their turn.
 const MAX_PER_TENANT: usize = 256;
 /// From the call that starts it, so this also bounds how long it can hold up a move.
@@ -52,11 +53,13 @@ pub struct Downloads {
     under_way: SingleFlight<DownloadId, Finished>,
     places: Gates<SpaceId>,
     turns: Gates<SpaceId>,
-    running: Semaphore,
+    running: Pool,
+    unpackings: Gates<SpaceId>,
 }
 
 impl Downloads {
-    pub fn new(node: Node, index: Arc<AssetIndex>, scratch_dir: PathBuf) -> Self {
+    /// `unpackings` is how many archives one tenant may unpack at once.
+    pub fn new(node: Node, index: Arc<AssetIndex>, scratch_dir: PathBuf, unpackings: usize) -> Self {
         Self {
             node,
             index,
@@ -64,7 +67,8 @@ impl Downloads {
             under_way: SingleFlight::default(),
             places: Gates::new(MAX_PER_TENANT),
             turns: Gates::new(RUNNING_PER_TENANT),
-            running: Semaphore::new(RUNNING_PER_CELL),
+            running: Pool::new(RUNNING_PER_CELL),
+            unpackings: Gates::new(unpackings),
         }
     }
 
@@ -112,7 +116,8 @@ impl Downloads {
 
     async fn run(&self, writer: &Writer, plan: &Plan) -> Finished {
         let _turn = self.turns.enter(writer.space()).await;
-        let _running = self.running.acquire().await;
+        let tenant = writer.session().tenant();
+        let _running = self.running.share(tenant.as_str()).acquire(1).await;
         let began = names::now();
         // Another download may have brought it since the caller looked.
         match held::find(writer, &plan.names, plan.oldest).await {
@@ -120,11 +125,11 @@ impl Downloads {
             Ok(None) => {}
             Err(refusal) => return Finished { as_of: began, outcome: Err(refusal.into()) },
         }
-        let tenant = writer.session().tenant();
         let destination = Destination {
             writer,
             index: &self.index,
             scratch_dir: &self.scratch_dir,
+            unpackings: &self.unpackings,
             written_bytes: metrics::counter!("cellgate_cell_written_bytes_total", self.node.labels(tenant)),
         };
         let outcome = download::run(&destination, plan, began).await;

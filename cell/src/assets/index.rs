@@ -6,7 +6,8 @@
 
 use std::cmp::Reverse;
 
-use cellgate_cache::{Cache, SpaceId, Want, Writer};
+use bytes::Bytes;
+use cellgate_cache::{Cache, References, Reservation, SpaceId, Value, Want, Writer};
 use cellgate_proto::{DigestFunction, Refusal};
 use cellgate_store::{Found, Key, Origin, Touch};
 use foldhash::HashSet;
@@ -118,18 +119,36 @@ async fn put(writer: &Writer, key: Key, value: &impl Message, origin: Origin) ->
 
 async fn read_list(cache: &Cache, found: Option<Found>) -> Result<Vec<Item>, Refusal> {
     let Some(found) = found else { return Ok(Vec::new()) };
-    Ok(cache.read_value(&found).await?.and_then(|bytes| List::decode(bytes).ok()).unwrap_or_default().items)
+    Ok(cache.read_value(&found).await?.and_then(|value| List::decode(value.bytes).ok()).unwrap_or_default().items)
 }
 
-async fn read_record(cache: &Cache, found: Option<Found>) -> Result<Option<(Found, Record)>, Refusal> {
+/// A record as it was read.
+struct Stored {
+    found: Found,
+    record: Record,
+    encoded: Bytes,
+    memory: Reservation,
+}
+
+impl Stored {
+    async fn references(&self, cache: &Cache) -> Result<References, Refusal> {
+        let encoded = self.encoded.clone();
+        cache.compute(encoded.len(), move || Record::decode(encoded)?.references()).await
+    }
+}
+
+async fn read_record(cache: &Cache, found: Option<Found>) -> Result<Option<Stored>, Refusal> {
     let Some(found) = found else { return Ok(None) };
-    Ok(cache.read_value(&found).await?.and_then(|bytes| Record::parse(&bytes)).map(|record| (found, record)))
+    let Some(Value { bytes: encoded, memory }) = cache.read_value(&found).await? else { return Ok(None) };
+    let bytes = encoded.clone();
+    let record = cache.compute(bytes.len(), move || Ok(Record::parse(&bytes))).await?;
+    Ok(record.map(|record| Stored { found, record, encoded, memory }))
 }
 
 /// The record with exactly these qualifiers, whether or not its content is present.
 pub async fn exact(cache: &Cache, form: Form, uri: &str, qualifiers: &Qualifiers) -> Result<Option<Record>, Refusal> {
     let found = cache.find_one(key(Shelf::Records, form, uri, qualifiers).into(), Touch::Lease).await?;
-    Ok(read_record(cache, found).await?.map(|(_, record)| record))
+    Ok(read_record(cache, found).await?.map(|stored| stored.record))
 }
 
 struct Candidate<'a> {
@@ -137,7 +156,8 @@ struct Candidate<'a> {
     key: Key,
     stored_at: Nanos,
     is_download: bool,
-    read: Option<(Found, Record)>,
+    /// A large one is read again if its turn comes, so that only one is in memory at a time.
+    read: Option<Stored>,
 }
 
 /// The newest record that answers the request and whose content is all present. Both are then leased.
@@ -164,13 +184,13 @@ pub async fn find(
             None => read_record(cache, cache.find_one(key.into(), Touch::Lease).await?).await?,
             read => read,
         };
-        if let Some((found, record)) = read.filter(|(_, record)| record.answers(asked, oldest))
-            && cache.is_complete(&found, form.function, || record.references()).await?
+        if let Some(stored) = read.filter(|stored| stored.record.answers(asked, oldest))
+            && cache.is_complete(&stored.found, form.function, || stored.references(cache)).await?
         {
             // The answer names all its qualifiers, and the client may ask by any of them next.
-            let lists: Vec<Want> = lists_of(&record, form).into_iter().map(Want::from).collect();
+            let lists: Vec<Want> = lists_of(&stored.record, form).into_iter().map(Want::from).collect();
             cache.find(&lists, Touch::Lease).await?;
-            return Ok(Some(record));
+            return Ok(Some(stored.record));
         }
         // The origin is known to have moved on from its older downloads: better to ask it than to go back.
         if is_download && !is_pinned {
@@ -195,9 +215,10 @@ async fn gather<'a>(
     }
     let mut found = cache.find(&wants, Touch::Lease).await?.into_iter();
 
-    if let Some((found, record)) = read_record(cache, found.next().flatten()).await? {
-        let Record { stored_at, is_download, .. } = record;
-        candidates.push(Candidate { uri, key: own_key, stored_at, is_download, read: Some((found, record)) });
+    if let Some(stored) = read_record(cache, found.next().flatten()).await? {
+        let Record { stored_at, is_download, .. } = stored.record;
+        let read = Some(stored).filter(|stored| stored.memory.is_empty());
+        candidates.push(Candidate { uri, key: own_key, stored_at, is_download, read });
     }
     let marks: Vec<u64> = asked.iter().map(mark).collect();
     let mut seen = HashSet::from_iter([own_key]);

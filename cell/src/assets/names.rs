@@ -20,6 +20,8 @@ const MAX_URI_BYTES: usize = 8192;
 const MAX_QUALIFIERS: usize = 32;
 /// Of all names and values, with the headers.
 const MAX_QUALIFIER_BYTES: usize = 64 * 1024;
+/// Of all the names in one request.
+pub const MAX_BYTES: u64 = (MAX_URIS * MAX_URI_BYTES + MAX_QUALIFIER_BYTES) as u64;
 
 /// Values by name.
 pub type Qualifiers = BTreeMap<String, String>;

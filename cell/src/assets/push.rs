@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cellgate_cache::{Cache, References};
+use cellgate_cache::{Cache, Dependencies, References};
 use cellgate_origin::{Checksum, shown};
 use cellgate_proto::{
     Digest, DigestFunction, Refusal,
@@ -10,6 +10,7 @@ use cellgate_proto::{
     reapi,
 };
 use cellgate_store::Touch;
+use prost::Message;
 use tokio::runtime::Handle;
 use tonic::Code;
 
@@ -68,7 +69,10 @@ impl Pushes {
         let mut record = Record::new(form, "", qualifiers, content);
         record.expire_at = request.expire_at.map(|end| names::nanos(end.seconds, end.nanos));
         record.blobs = request.references_blobs;
-        lease(&writer, record.references()?).await?;
+        let bytes = record.encoded_len();
+        let (mut record, references) =
+            writer.compute(bytes, move || record.references().map(|found| (record, found))).await?;
+        lease(&writer, references).await?;
         record.directories = whole_trees(&writer, form.function, request.references_directories).await?;
 
         // Apart from the call: one that is cancelled must not let go of a list while its change is still on the way.
@@ -97,11 +101,13 @@ fn check_claim(checksum: &str, content: &Digest) -> Result<(), Refusal> {
 
 /// NOT_FOUND names a blob that is missing.
 async fn lease(cache: &Cache, references: References) -> Result<(), Refusal> {
-    let digests = references.expand(cache).await?;
-    match cache.missing(&digests, Touch::Lease).await?.first() {
-        Some(digest) => Err(Refusal::absent(digest)),
-        None => Ok(()),
+    let mut dependencies = Dependencies::new(cache, references).await?;
+    while let Some(digests) = dependencies.next().await? {
+        if let Some(digest) = cache.missing(&digests, Touch::Lease).await?.first() {
+            return Err(Refusal::absent(digest));
+        }
     }
+    Ok(())
 }
 
 /// The trees that are here in full. BuildStream also references those that it did not keep, such as a build tree, and

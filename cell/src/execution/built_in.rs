@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use cellgate_cache::{Cache, Writer};
-use cellgate_exec::{Batches, Content, Location, Outputs, Sandbox, Staging, Task, Workspace, batches};
+use cellgate_exec::{Batches, Content, Location, Outputs, Sandbox, StagedTree, Staging, Task, Workspace, batches};
 use cellgate_proto::{
     Digest, MIB, Refusal,
     reapi::{ActionResult, ExecuteResponse, ExecutedActionMetadata, execution_stage::Value as Stage},
 };
-use cellgate_store::{Encoding, Staged, Touch};
+use cellgate_store::{Encoding, Pinned, Staged, Touch};
 use foldhash::HashMap;
 
 use super::{inputs, operation::Operation, staged_inputs::StagedInputs, wire::now};
@@ -24,8 +24,8 @@ pub struct BuiltIn {
 }
 
 impl BuiltIn {
-    pub fn has_staged(&self, cache: &Cache, root: Digest) -> bool {
-        self.staging.has(cache.space().0, root)
+    pub fn staged(&self, cache: &Cache, root: Digest) -> Option<Arc<StagedTree>> {
+        self.staging.get(cache.space().0, root)
     }
 
     pub async fn run(
@@ -34,15 +34,19 @@ impl BuiltIn {
         task: &Task,
         root: Digest,
         operation: &Operation,
+        pins: &mut Vec<Pinned>,
     ) -> Result<ExecuteResponse, Refusal> {
         operation.enter(Stage::Executing);
         let began = now();
-        let tree = self.staging.stage(&self.inputs.source(writer), root, inputs::load(writer, root)).await?;
+        let mut meter = writer.meter();
+        let tree =
+            self.staging.stage(&self.inputs.source(writer), root, inputs::load(writer, root, &mut meter)).await?;
+        drop(meter);
         let staged = now();
         let ended = self.sandbox.run(task, tree).await?;
         let ran = now();
         let Outputs { result, blobs, fault } = ended.workspace.collect(task.clone(), root.hash.function).await?;
-        store(writer, &ended.workspace, blobs).await?;
+        pins.push(store(writer, &ended.workspace, blobs).await?);
         let metadata = ExecutedActionMetadata {
             input_fetch_start_timestamp: began,
             input_fetch_completed_timestamp: staged,
@@ -60,10 +64,11 @@ impl BuiltIn {
     }
 }
 
-/// Puts the outputs that the tenant lacks into its CAS.
-async fn store(writer: &Writer, workspace: &Workspace, blobs: HashMap<Digest, Content>) -> Result<(), Refusal> {
+/// Puts the outputs that the tenant lacks into its CAS, and pins them all.
+async fn store(writer: &Writer, workspace: &Workspace, blobs: HashMap<Digest, Content>) -> Result<Pinned, Refusal> {
     let mut lacking = HashMap::default();
     let digests: Vec<Digest> = blobs.keys().copied().collect();
+    let pinned = writer.pin(&digests).await;
     for digest in writer.missing(&digests, Touch::Lease).await? {
         match &blobs[&digest] {
             Content::File(location) => drop(lacking.insert(digest, location)),
@@ -84,7 +89,7 @@ async fn store(writer: &Writer, workspace: &Workspace, blobs: HashMap<Digest, Co
     for digest in large {
         writer.put_leased(vec![stage_large(writer, workspace, lacking[&digest], &digest).await?]).await?;
     }
-    Ok(())
+    Ok(pinned)
 }
 
 async fn stage_large(

@@ -19,12 +19,13 @@ use cellgate_proto::{
     google::protobuf,
     reapi::{Action, ExecuteRequest, ExecuteResponse},
 };
+use cellgate_store::Pinned;
 use prost::Message;
 use tokio::sync::OnceCell;
 use tonic::Code;
 
 use self::remote::Remote;
-use super::{inputs, operation::Operation};
+use super::operation::Operation;
 
 /// How often an action is begun, and how often in a row its stream is opened.
 const ATTEMPTS: u32 = 5;
@@ -63,6 +64,7 @@ impl Executor {
         root: Digest,
         timeout: Duration,
         operation: &Operation,
+        pins: &mut Vec<Pinned>,
     ) -> Result<ExecuteResponse, Refusal> {
         let function = root.hash.function;
         let salted = salted(action, writer.session().tenant(), timeout);
@@ -73,15 +75,14 @@ impl Executor {
             digest_function: function.to_wire(),
             ..Default::default()
         };
-        let mut blobs = inputs::blobs(writer, root).await?;
-        blobs.push(Digest::from_reapi(function, action.command_digest.as_ref())?);
+        let command = Digest::from_reapi(function, action.command_digest.as_ref())?;
 
         let mut backoff = Backoff::new(FIRST_PAUSE, MAX_PAUSE);
         let mut attempts = 0;
         let response = loop {
             attempts += 1;
             let attempt = async {
-                self.send(writer, function, &blobs, salted.clone()).await?;
+                self.send(writer, root, command, salted.clone()).await?;
                 Remote::new(self, timeout).follow(&request, operation).await
             };
             match attempt.await {
@@ -90,7 +91,7 @@ impl Executor {
             }
         };
         if let Some(result) = &response.result {
-            self.bring_outputs(writer, function, result).await?;
+            self.bring_outputs(writer, function, result, pins).await?;
         }
         let failed = response.status.filter(|status| status.code != Code::Ok as i32);
         let status = failed.map(|status| self.fault(status.code.into(), status.message).into());

@@ -6,14 +6,14 @@ use std::{
 };
 
 use cellgate_cache::Writer;
-use cellgate_exec::{Task, Turn};
+use cellgate_exec::{StagedTree, Task, Turn};
 use cellgate_net::shutdown::Shutdown;
 use cellgate_proto::{
     Digest, Refusal,
     google::protobuf::Timestamp,
     reapi::{ActionResult, ExecuteResponse},
 };
-use cellgate_store::{Key, Kind, Origin};
+use cellgate_store::{Key, Kind, Origin, Pinned};
 use metrics::Label;
 use prost::Message;
 use tonic::Code;
@@ -37,6 +37,14 @@ pub struct Work {
     pub target: String,
 }
 
+/// Keeps what an action needs in the cell until it ends, however full its tenant is.
+pub struct Holdings {
+    /// Its Action, its Command and its input tree, and later its outputs.
+    pub pins: Vec<Pinned>,
+    /// Stands in for the input tree if that was staged already.
+    pub staged_tree: Option<Arc<StagedTree>>,
+}
+
 /// An action that was accepted.
 pub struct Job {
     /// That of the client which asked first. The cell writes the result, whatever that client's rights.
@@ -44,6 +52,7 @@ pub struct Job {
     pool: Arc<Pool>,
     work: Work,
     operation: Arc<Operation>,
+    holdings: Holdings,
     queued: Instant,
     queued_timestamp: Option<Timestamp>,
 }
@@ -64,15 +73,16 @@ fn result_label(response: &ExecuteResponse) -> &'static str {
 }
 
 impl Job {
-    pub fn new(writer: Writer, pool: Arc<Pool>, work: Work, operation: Arc<Operation>) -> Self {
-        Self { writer, pool, work, operation, queued: Instant::now(), queued_timestamp: wire::now() }
+    pub fn new(writer: Writer, pool: Arc<Pool>, work: Work, operation: Arc<Operation>, holdings: Holdings) -> Self {
+        Self { writer, pool, work, operation, holdings, queued: Instant::now(), queued_timestamp: wire::now() }
     }
 
-    pub async fn run(self, turn: Turn, operations: Arc<Operations>, stopping: Shutdown) {
+    pub async fn run(mut self, turn: Turn, operations: Arc<Operations>, stopping: Shutdown) {
+        let operation = self.operation.clone();
         let outcome = tokio::select! {
             biased;
             () = stopping.cancelled() => return,
-            why = self.operation.cancelled() => Err(why.into()),
+            why = operation.cancelled() => Err(why.into()),
             outcome = self.perform(turn) => outcome,
         };
         let response = match outcome {
@@ -86,43 +96,49 @@ impl Job {
         let mut labels = self.labels();
         labels.push(Label::new("result", result_label(&response)));
         metrics::counter!("cellgate_execution_actions_total", labels).increment(1);
-        operations.finish(&self.operation, &response);
+        operations.finish(&operation, operation.last_frame(response.encode_to_vec()));
     }
 
     fn labels(&self) -> Vec<Label> {
         self.pool.labels_for(&self.operation.tenant)
     }
 
-    async fn perform(&self, turn: Turn) -> Result<ExecuteResponse, Failure> {
+    async fn perform(&mut self, turn: Turn) -> Result<ExecuteResponse, Failure> {
         let slot = turn.wait().await?;
         metrics::histogram!("cellgate_execution_wait_seconds", self.labels()).record(self.queued.elapsed());
         self.writer.session().recheck()?;
         let started = wire::now();
-        let mut response = match self.start().await {
+        // The later steps are boxed, so that an action takes little memory while it is queued.
+        let mut response = match Box::pin(self.start()).await {
             Ok(response) => response,
-            Err(refusal) => return Err(inputs::explain(&self.writer, refusal, self.work.root).await),
+            Err(refusal) => {
+                return Err(
+                    Box::pin(inputs::explain(&self.writer, refusal, self.work.root, &mut self.writer.meter())).await
+                );
+            }
         };
         drop(slot);
         let is_ok = code_of(&response) == Code::Ok;
         if let Some(result) = &mut response.result {
             self.complete_metadata(result, started);
             if is_ok && result.exit_code == 0 && self.work.is_cacheable {
-                self.remember(result).await?;
+                Box::pin(self.remember(result)).await?;
             }
         }
         Ok(response)
     }
 
-    async fn start(&self) -> Result<ExecuteResponse, Refusal> {
-        let Self { writer, work, operation, .. } = self;
+    async fn start(&mut self) -> Result<ExecuteResponse, Refusal> {
+        let Self { writer, work, operation, holdings, .. } = self;
         match &work.runner {
             Runner::BuiltIn(built_in) => {
-                let task = Task::new(writer.read_message(&work.command).await?, work.timeout)?;
-                built_in.run(writer, &task, work.root, operation).await
+                let command = writer.read_message(&work.command, &mut writer.meter()).await?;
+                let task = Task::new(command, work.timeout)?;
+                built_in.run(writer, &task, work.root, operation, &mut holdings.pins).await
             }
             Runner::Executor(executor) => {
-                let action = writer.read_message(&operation.action).await?;
-                executor.run(writer, &action, work.root, work.timeout, operation).await
+                let action = writer.read_message(&operation.action, &mut writer.meter()).await?;
+                executor.run(writer, &action, work.root, work.timeout, operation, &mut holdings.pins).await
             }
         }
     }

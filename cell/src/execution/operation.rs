@@ -8,7 +8,7 @@ use cellgate_net::{grpc, shutdown::Shutdown};
 use cellgate_proto::{
     Digest, Refusal,
     google::longrunning::{self, operation},
-    reapi::{ExecuteOperationMetadata, ExecuteResponse, execution_stage::Value as Stage},
+    reapi::{ExecuteOperationMetadata, execution_stage::Value as Stage},
 };
 use futures_util::{StreamExt, stream};
 use tokio::sync::watch;
@@ -50,15 +50,24 @@ impl Operation {
 
     pub fn enter(&self, stage: Stage) {
         if self.state.borrow().stage != stage {
-            self.publish(stage, None);
+            self.state.send_replace(State { stage, frame: self.frame_for(stage, None) });
         }
     }
 
-    pub fn complete(&self, response: &ExecuteResponse) {
-        self.publish(Stage::Completed, Some(response));
+    /// The message that ends it, given an encoded ExecuteResponse.
+    pub fn last_frame(&self, response: Vec<u8>) -> Bytes {
+        self.frame_for(Stage::Completed, Some(response))
     }
 
-    fn publish(&self, stage: Stage, response: Option<&ExecuteResponse>) {
+    pub fn complete(&self, last_frame: Bytes) {
+        self.state.send_replace(State { stage: Stage::Completed, frame: last_frame });
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.state.borrow().stage == Stage::Completed
+    }
+
+    fn frame_for(&self, stage: Stage, response: Option<Vec<u8>>) -> Bytes {
         let metadata = ExecuteOperationMetadata {
             stage: stage.into(),
             action_digest: Some(self.action.to_reapi()),
@@ -71,7 +80,7 @@ impl Operation {
             done: response.is_some(),
             result: response.map(wire::pack_response).map(operation::Result::Response),
         };
-        self.state.send_replace(State { stage, frame: grpc::frame(&message) });
+        grpc::frame(&message)
     }
 
     /// Its present state, as a gRPC frame.

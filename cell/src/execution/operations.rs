@@ -1,28 +1,23 @@
 //! The operations that this cell has begun: those that run, and those that finished lately.
 
 use std::{
-    collections::VecDeque,
     sync::Arc,
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use cellgate_exec::{Place, Turn};
 use cellgate_model::TenantName;
-use cellgate_proto::{Digest, MIB, Refusal, reapi::ExecuteResponse};
+use cellgate_proto::{Digest, Refusal};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::operation::Operation;
+use super::{finished::Finished, operation::Operation};
 
 /// An interrupted build cancels nothing: it only hangs up. This leaves a client that lost its stream time to return.
 const UNWATCHED_FOR: Duration = Duration::from_secs(120);
-/// Finished operations can be asked for until any of these is exceeded.
-const KEPT_FOR: Duration = Duration::from_secs(600);
-const KEPT_COUNT: usize = 50_000;
-const KEPT_BYTES: usize = 64 * MIB as usize;
 
 /// The cell's operations, by name.
-#[derive(Default)]
 pub struct Operations(Mutex<Tables>);
 
 /// What became of a request to run an action.
@@ -40,7 +35,6 @@ struct Running {
     wanted_at: Instant,
 }
 
-#[derive(Default)]
 struct Tables {
     running: HashMap<String, Running>,
     /// The names of the running ones that another request may join.
@@ -49,6 +43,11 @@ struct Tables {
 }
 
 impl Operations {
+    pub fn new(finished_bytes: u64) -> Self {
+        let finished = Finished::new(finished_bytes);
+        Self(Mutex::new(Tables { running: HashMap::default(), joinable: HashMap::default(), finished }))
+    }
+
     pub fn find(&self, name: &str) -> Option<Arc<Operation>> {
         let mut tables = self.0.lock();
         if let Some(running) = tables.running.get_mut(name) {
@@ -83,7 +82,8 @@ impl Operations {
         Ok(Begun::Queued(turn))
     }
 
-    pub fn finish(&self, operation: &Arc<Operation>, response: &ExecuteResponse) {
+    /// `last_frame` is what `Operation::last_frame` made. That is slow for a large result, so it is not done here.
+    pub fn finish(&self, operation: &Arc<Operation>, last_frame: Bytes) {
         // Taken out first, so that nobody joins an operation whose result has been seen.
         let mut tables = self.0.lock();
         let key = (operation.tenant.clone(), operation.action);
@@ -91,15 +91,15 @@ impl Operations {
             tables.joinable.remove(&key);
         }
         tables.running.remove(&operation.name);
-        operation.complete(response);
-        tables.finished.add(operation.clone());
+        operation.complete(last_frame);
+        tables.finished.add(operation.clone(), Instant::now());
     }
 
     /// Cancels the operations that nobody watches, and those of tenants that may no longer execute.
     pub fn tidy(&self, may_execute: impl Fn(&TenantName) -> Result<(), Refusal>) {
         let mut tables = self.0.lock();
         let now = Instant::now();
-        tables.finished.forget_oldest();
+        tables.finished.expire(now);
         for Running { operation, wanted_at, .. } in tables.running.values_mut() {
             if operation.is_watched() {
                 *wanted_at = now;
@@ -109,36 +109,6 @@ impl Operations {
             } else if now - *wanted_at > UNWATCHED_FOR {
                 operation.cancel(Refusal::cancelled(format!("no client has watched it for {UNWATCHED_FOR:?}")));
             }
-        }
-    }
-}
-
-#[derive(Default)]
-struct Finished {
-    by_name: HashMap<String, Arc<Operation>>,
-    /// With the time at which each finished, oldest first.
-    in_order: VecDeque<(Instant, Arc<Operation>)>,
-    bytes: usize,
-}
-
-impl Finished {
-    fn get(&self, name: &str) -> Option<Arc<Operation>> {
-        self.by_name.get(name).cloned()
-    }
-
-    fn add(&mut self, operation: Arc<Operation>) {
-        self.bytes += operation.frame().len();
-        self.by_name.insert(operation.name.clone(), operation.clone());
-        self.in_order.push_back((Instant::now(), operation));
-        self.forget_oldest();
-    }
-
-    fn forget_oldest(&mut self) {
-        while let Some((_, oldest)) = self.in_order.pop_front_if(|(at, _)| {
-            at.elapsed() > KEPT_FOR || self.by_name.len() > KEPT_COUNT || self.bytes > KEPT_BYTES
-        }) {
-            self.by_name.remove(&oldest.name);
-            self.bytes -= oldest.frame().len();
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
+use bytes::Bytes;
 use cellgate_exec::precondition;
 use cellgate_net::{Body, grpc};
 use cellgate_proto::{
@@ -34,6 +35,15 @@ struct Violation {
     r#type: String,
     #[prost(string, tag = "2")]
     subject: String,
+}
+
+/// An ExecuteResponse whose result stays encoded.
+#[derive(Message)]
+struct CachedResponse {
+    #[prost(bytes = "bytes", optional, tag = "1")]
+    result: Option<Bytes>,
+    #[prost(bool, tag = "2")]
+    cached_result: bool,
 }
 
 /// A refusal, with the blobs that the client has to upload before it tries again.
@@ -90,8 +100,13 @@ pub fn pack_metadata(metadata: &ExecuteOperationMetadata) -> Any {
     pack("build.bazel.remote.execution.v2.ExecuteOperationMetadata", metadata)
 }
 
-pub fn pack_response(response: &ExecuteResponse) -> Any {
-    pack("build.bazel.remote.execution.v2.ExecuteResponse", response)
+pub fn pack_response(encoded: Vec<u8>) -> Any {
+    Any { type_url: "type.googleapis.com/build.bazel.remote.execution.v2.ExecuteResponse".into(), value: encoded }
+}
+
+/// The encoded ExecuteResponse for a result from the cache.
+pub fn cached_response(result: Bytes) -> Vec<u8> {
+    CachedResponse { result: Some(result), cached_result: true }.encode_to_vec()
 }
 
 pub fn now() -> Option<Timestamp> {

@@ -80,7 +80,9 @@ impl UsageReporter {
 
     /// The figures that have changed. The longest unsent go first, and those of tenants that were never here last.
     fn due_reports(&self, snapshot: &Snapshot, sent: &HashMap<TenantName, Sent>) -> Vec<Report> {
-        let reports = snapshot.tenants.values().map(|record| self.measure(record));
+        let waits = self.caches.take_memory_waits();
+        let wait_of = |record: &Tenant| waits.get(record.name.as_str()).copied().unwrap_or_default();
+        let reports = snapshot.tenants.values().map(|record| self.measure(record, wait_of(record)));
         let has_changed = |report: &Report| sent.get(&report.tenant).is_none_or(|last| last.usage != report.usage);
         let mut due: Vec<Report> = reports.filter(has_changed).collect();
         due.sort_by_key(|report| {
@@ -92,7 +94,7 @@ impl UsageReporter {
         due
     }
 
-    fn measure(&self, record: &Tenant) -> Report {
+    fn measure(&self, record: &Tenant, memory_wait: Duration) -> Report {
         let stored = self.caches.usage(&record.name);
         let mut usage = TenantUsage {
             used_bytes: stored.used_bytes,
@@ -115,6 +117,7 @@ impl UsageReporter {
         // A tenant that has never been here adds no series.
         if stats.is_some() || stored.entries > 0 {
             self.export_tenant(record, &stored);
+            metrics::gauge!("cellgate_cell_memory_wait_seconds", self.node.labels(&record.name)).set(memory_wait);
         }
         Report { tenant: record.name.clone(), usage }
     }
@@ -138,6 +141,10 @@ impl UsageReporter {
         metrics::gauge!("cellgate_cell_stored_bytes", &labels).set(disk.stored_bytes as f64);
         metrics::gauge!("cellgate_cell_capacity_bytes", &labels).set(disk.capacity_bytes as f64);
         metrics::gauge!("cellgate_cell_disk_free_bytes", &labels).set(disk.free_bytes as f64);
+        for (stage, bytes) in self.caches.call_memory().named() {
+            let labels = [("cell", self.node.id.to_string()), ("stage", stage.into())];
+            metrics::gauge!("cellgate_cell_call_memory_bytes", &labels).set(*bytes as f64);
+        }
         if let Some(record) = snapshot.cells.get(&self.node.id) {
             metrics::gauge!("cellgate_cell_sequence_saturation_ratio", &labels)
                 .set(sequence::saturation(&record.ranges, &self.ids.used()));

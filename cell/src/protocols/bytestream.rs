@@ -6,8 +6,8 @@ mod write;
 use bytes::{BufMut, Bytes};
 use cellgate_net::grpc;
 use cellgate_proto::{Refusal, google::bytestream::ReadRequest, resource::ResourceName};
-use cellgate_store::{Encoding, Reader};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use cellgate_store::Encoding;
+use futures_util::{TryStreamExt, stream};
 use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
 use tonic::Code;
 
@@ -15,7 +15,10 @@ pub use self::{
     parked::Parked,
     write::{query_write_status, write},
 };
-use crate::call::{Call, Pieces, Reply};
+use crate::{
+    answers,
+    call::{Call, Reply},
+};
 
 /// Up to this size, copying data behind its header costs less than a frame of its own.
 const JOIN_BYTES: usize = 64 * 1024;
@@ -32,12 +35,6 @@ fn response_head(data: &[u8], included: bool) -> Bytes {
     head.freeze()
 }
 
-/// What is left of a reader, after a piece that was taken from it.
-pub fn pieces(first: Bytes, reader: Reader) -> Pieces {
-    let rest = stream::try_unfold(reader, async |mut reader| Ok(reader.next().await?.map(|piece| (piece, reader))));
-    stream::iter([Ok(first)]).chain(rest).boxed_local()
-}
-
 pub async fn read(call: &mut Call, request: ReadRequest) -> Result<Reply, Refusal> {
     let ResourceName { instance, zstd, digest, .. } = ResourceName::of_read(&request.resource_name)?;
     let cache = call.cache(instance)?;
@@ -51,12 +48,14 @@ pub async fn read(call: &mut Call, request: ReadRequest) -> Result<Reply, Refusa
         _ if zstd => return Err(Refusal::invalid("read_limit must be 0 when reading compressed")),
         limit => digest.size.min(offset + limit as u64),
     };
+    let memory = answers::reserve_stream(&cache, end - offset).await;
     let mut reader = cache.open_blob(&digest, offset..end, Encoding::zstd_if(zstd)).await?;
     let first = reader.next().await?.unwrap_or_default();
     call.bytes = end - offset;
     if reader.is_done() && first.len() <= JOIN_BYTES {
-        return Ok(Reply::Whole(response_head(&first, true)));
+        return Ok(Reply::Whole(memory.attach(response_head(&first, true))));
     }
-    let framed = pieces(first, reader).map_ok(|piece| stream::iter([Ok(response_head(&piece, false)), Ok(piece)]));
-    Ok(Reply::Streamed(framed.try_flatten().boxed_local()))
+    let framed =
+        answers::pieces(first, reader).map_ok(|piece| stream::iter([Ok(response_head(&piece, false)), Ok(piece)]));
+    Ok(Reply::Streamed(answers::stream(framed.try_flatten(), memory)))
 }

@@ -3,7 +3,7 @@
 mod chunks;
 mod tree;
 
-use cellgate_cache::Writer;
+use cellgate_cache::{SLICE_DIGESTS, Writer, spend_turn};
 use cellgate_model::Outcome;
 use cellgate_proto::{
     Digest, DigestFunction, Refusal,
@@ -18,7 +18,10 @@ pub use self::{
     chunks::{splice, split},
     tree::get_tree,
 };
-use crate::call::{Call, Reply};
+use crate::{
+    answers,
+    call::{Call, Reply},
+};
 
 const ZSTD: i32 = compressor::Value::Zstd as i32;
 const IDENTITY: i32 = compressor::Value::Identity as i32;
@@ -26,6 +29,8 @@ const IDENTITY: i32 = compressor::Value::Identity as i32;
 const MAX_DIGESTS: usize = 500_000;
 /// A compressed batch may unpack to this many times the size of a message.
 const MAX_COMPRESSION: u64 = 32;
+/// What a blob takes in the answer to BatchReadBlobs beside its content, even if it is missing.
+const ANSWER_ENTRY_BYTES: u64 = 512;
 
 fn check_count(count: usize) -> Result<(), Refusal> {
     if count <= MAX_DIGESTS {
@@ -34,23 +39,28 @@ fn check_count(count: usize) -> Result<(), Refusal> {
     Err(Refusal::invalid(format!("a call may name {MAX_DIGESTS} digests at most, and this one names {count}")))
 }
 
-fn parse_all(call: &mut Call, function: i32, digests: &[wire::Digest]) -> Result<Vec<Digest>, Refusal> {
+async fn parse_all(call: &mut Call, function: i32, digests: &[wire::Digest]) -> Result<Vec<Digest>, Refusal> {
     check_count(digests.len())?;
     let function = DigestFunction::from_wire(function)?;
     let mut parsed = Vec::with_capacity(digests.len());
-    for digest in digests {
-        parsed.push(Digest::from_wire(function, Some(digest))?);
+    for slice in digests.chunks(SLICE_DIGESTS) {
+        if !parsed.is_empty() {
+            tokio::task::yield_now().await;
+        }
+        for digest in slice {
+            parsed.push(Digest::from_wire(function, Some(digest))?);
+        }
     }
     call.digests.extend(parsed.iter().map(|digest| digest.hash));
     Ok(parsed)
 }
 
-/// Far more is accepted than is advertised, since clients count differently.
-fn check_batch(call: &Call, sizes: impl Iterator<Item = u64>) -> Result<(), Refusal> {
+/// Far more is accepted than is advertised, since clients count differently. Gives the total.
+fn check_batch(call: &Call, sizes: impl Iterator<Item = u64>) -> Result<u64, Refusal> {
     let total = sizes.fold(0, u64::saturating_add);
     let max = call.session().snapshot.limits().message_bytes;
     if total <= max {
-        return Ok(());
+        return Ok(total);
     }
     Err(Refusal::invalid(format!("a batch of {total} bytes is over the limit of {max}: split it, or use ByteStream")))
 }
@@ -65,30 +75,37 @@ fn status_of<T>(call: &mut Call, outcome: &Result<T, Refusal>) -> Option<Status>
 
 pub async fn find_missing(call: &mut Call, request: wire::FindMissingBlobsRequest) -> Result<Reply, Refusal> {
     let cache = call.cache(&request.instance_name)?;
-    let digests = parse_all(call, request.digest_function, &request.blob_digests)?;
+    let digests = parse_all(call, request.digest_function, &request.blob_digests).await?;
     let mut present = cache.has_blobs(&digests, Touch::Lease).await?.into_iter();
     let mut missing_blob_digests = request.blob_digests;
     missing_blob_digests.retain(|_| present.next() != Some(true));
-    Ok(Reply::message(&wire::FindMissingBlobsResponse { missing_blob_digests }))
+    answers::message(&cache, wire::FindMissingBlobsResponse { missing_blob_digests }).await
 }
 
 pub async fn batch_read(call: &mut Call, request: wire::BatchReadBlobsRequest) -> Result<Reply, Refusal> {
     let cache = call.cache(&request.instance_name)?;
-    let digests = parse_all(call, request.digest_function, &request.digests)?;
-    check_batch(call, digests.iter().map(|digest| digest.size))?;
+    let digests = parse_all(call, request.digest_function, &request.digests).await?;
+    let total = check_batch(call, digests.iter().map(|digest| digest.size))?;
+    // The contents are in memory twice while the answer is put together.
+    let memory = cache.memory().answers.reserve(2 * total + ANSWER_ENTRY_BYTES * digests.len() as u64).await;
     let zstd = request.acceptable_compressors.contains(&ZSTD);
-    let contents = cache.read_blobs(&digests, Encoding::zstd_if(zstd)).await?;
-    let mut responses = Vec::with_capacity(contents.len());
-    for (digest, content) in request.digests.into_iter().zip(contents) {
-        let status = status_of(call, &content);
-        if content.is_ok() {
-            call.bytes += digest.size_bytes as u64;
+    let mut as_asked = request.digests.into_iter();
+    let mut responses = Vec::with_capacity(digests.len());
+    for slice in digests.chunks(SLICE_DIGESTS) {
+        if !responses.is_empty() {
+            tokio::task::yield_now().await;
         }
-        let data = content.unwrap_or_default();
-        let compressor = if zstd && !data.is_empty() { ZSTD } else { IDENTITY };
-        responses.push(BlobRead { digest: Some(digest), compressor, data, status });
+        for (digest, content) in slice.iter().zip(cache.read_blobs(slice, Encoding::zstd_if(zstd)).await?) {
+            let status = status_of(call, &content);
+            if content.is_ok() {
+                call.bytes += digest.size;
+            }
+            let data = content.unwrap_or_default();
+            let compressor = if zstd && !data.is_empty() { ZSTD } else { IDENTITY };
+            responses.push(BlobRead { digest: as_asked.next(), compressor, data, status });
+        }
     }
-    Ok(Reply::message(&wire::BatchReadBlobsResponse { responses }))
+    answers::reserved_message(&cache, wire::BatchReadBlobsResponse { responses }, memory).await
 }
 
 pub async fn batch_update(call: &mut Call, request: wire::BatchUpdateBlobsRequest) -> Result<Reply, Refusal> {
@@ -112,14 +129,14 @@ pub async fn batch_update(call: &mut Call, request: wire::BatchUpdateBlobsReques
             Err(refusal) if refusal.code == Code::InvalidArgument => {}
             Err(refusal) => cells_fault = cells_fault.or(Some(refusal)),
         }
-        tokio::task::consume_budget().await;
+        spend_turn(update.data.len()).await;
     }
     let bytes = blobs.iter().map(|blob| blob.digest().size).sum();
     writer.put_blobs(blobs).await?;
     call.bytes = bytes;
     match cells_fault {
         Some(refusal) => Err(refusal),
-        None => Ok(Reply::message(&wire::BatchUpdateBlobsResponse { responses })),
+        None => answers::message(&writer, wire::BatchUpdateBlobsResponse { responses }).await,
     }
 }
 

@@ -30,8 +30,13 @@ pub struct Fills {
 }
 
 impl Fills {
-    pub fn new(node: Node) -> Self {
-        Self { node, fetches: Arc::default(), confirmations: Arc::default(), renewals: Arc::default() }
+    pub fn new(node: Node, confirmation_bytes: u64) -> Self {
+        Self {
+            node,
+            fetches: Arc::default(),
+            confirmations: Arc::new(Confirmations::new(confirmation_bytes)),
+            renewals: Arc::default(),
+        }
     }
 
     /// Where this cell looks for what it lacks of a tenant, in order.

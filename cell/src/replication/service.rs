@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use cellgate_cache::{Cache, Session, Want, Writer};
+use cellgate_cache::{Cache, Session, Want, Writer, spend_turn};
 use cellgate_model::{Grant, Rights, token::Principal};
 use cellgate_net::{Body, server::Incoming};
 use cellgate_proto::{
-    Digest, Refusal,
+    Digest, MIB, Refusal,
     v1::{
         self, Entry, FollowRequest, ImportRequest, InvalidateRequest, Item, ListRequest, ListResponse, Notice,
         PeerRequest, Piece, StatResponse, Tally,
@@ -25,6 +25,9 @@ use super::{
     sink::{self, Answers, Sink},
 };
 use crate::node::Node;
+
+/// What a stream of entries holds at a time: a piece at hand, those in its sink, and those in its connection.
+const STREAM_BYTES: u64 = MIB + MIB / 2;
 
 /// Serves the calls that come with a grant.
 pub struct PeerApi {
@@ -179,7 +182,10 @@ async fn send_entries(session: Arc<Session>, question: Question, sink: Sink<Piec
         None => {}
     }
     let entries = local.entries(keys.clone()).await?;
+    let bytes = entries.iter().flatten().map(|entry| entry.size).fold(0, u64::saturating_add);
+    let _memory = local.memory().copies.reserve(bytes.min(STREAM_BYTES)).await;
     for ((key, entry), held) in keys.into_iter().zip(entries).zip(held) {
+        spend_turn(0).await;
         let Some(entry) = entry else { continue };
         let news = Found::of(&key, &entry).filter(|_| entry.supersedes(held.as_ref()));
         let mut piece = Piece { item: Some(Item { key: key.to_wire(), entry: Some(entry) }), ..Piece::default() };

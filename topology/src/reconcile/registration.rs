@@ -85,6 +85,7 @@ fn possibly_used(cell: &Cell, memo: &CellMemo, registration: &Registration) -> V
     if is_folder_lost {
         for _ in 0..MAX_UNREPORTED_RESERVATIONS {
             used_ids.extend(sequence::next_reservation(&cell.ranges, &used_ids));
+            used_ids.extend(sequence::top_reservation(&cell.ranges, &used_ids));
         }
     }
     used_ids

@@ -180,5 +180,7 @@ fn size_of_folder(folder: &Path) -> u64 {
 
 fn cannot_run(error: io::Error) -> Refusal {
     let [major, minor] = OLDEST_VERSION;
-    Refusal::internal(format!("the cell needs git {major}.{minor} or later for this, and cannot run it: {error}"))
+    let message = format!("the cell needs git {major}.{minor} or later for this, and cannot run it: {error}");
+    // Not INTERNAL: any tenant could then have a cell without git taken for a failing one.
+    Refusal::new(tonic::Code::FailedPrecondition, message)
 }

@@ -1,14 +1,15 @@
 //! Copies blobs between a tenant's CAS and an executor's. Whatever arrives is verified like any upload.
 
 use bytes::Bytes;
-use cellgate_cache::{Cache, References, Walk, Writer};
+use cellgate_cache::{Cache, Dependencies, References, Writer};
 use cellgate_client::{Error, WriteError};
 use cellgate_exec::{Batches, batches};
 use cellgate_proto::{Digest, DigestFunction, MIB, Refusal, reapi::ActionResult};
-use cellgate_store::{Encoding, Reader, Touch};
+use cellgate_store::{Encoding, Pinned, Reader, Touch};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::Executor;
+use crate::execution::inputs;
 
 /// Calls to the executor that one action has open at a time, for its small blobs and for its large ones.
 const PARALLEL: usize = 4;
@@ -40,17 +41,21 @@ impl Executor {
         self.batch_bytes.get_or_try_init(ask).await.copied()
     }
 
-    /// Sends those of the tenant's `blobs` that the executor lacks, and the `action`, which the tenant does not have.
+    /// Sends those of an action's blobs that the executor lacks, and the `action`, which the tenant does not have.
     pub(super) async fn send(
         &self,
         cache: &Cache,
-        function: DigestFunction,
-        blobs: &[Digest],
+        root: Digest,
+        command: Digest,
         action: Bytes,
     ) -> Result<(), Refusal> {
+        let function = root.hash.function;
         let batch_bytes = self.batch_bytes().await?;
+        let mut meter = cache.meter();
+        let mut blobs = inputs::blobs(cache, root, &mut meter).await?;
+        blobs.push(command);
         // The client keeps only what was asked about, so the executor cannot name other blobs of the tenant's.
-        let missing = self.client.find_missing(function, blobs).await.map_err(|error| self.failed(error))?;
+        let missing = self.client.find_missing(function, &blobs).await.map_err(|error| self.failed(error))?;
         let Batches { small, large } = batches(missing, batch_bytes);
         tokio::try_join!(
             self.write_batch(function, vec![(function.digest(&action), action)]),
@@ -81,29 +86,24 @@ impl Executor {
         })
     }
 
-    /// Brings every blob that a result depends on into the tenant's CAS.
+    /// Brings every blob that a result depends on into the tenant's CAS, and pins it.
     pub(super) async fn bring_outputs(
         &self,
         writer: &Writer,
         function: DigestFunction,
         result: &ActionResult,
+        pins: &mut Vec<Pinned>,
     ) -> Result<(), Refusal> {
-        let references = References::of(result, function)?;
-        self.bring(writer, function, references.trees.clone()).await?;
-        let mut walk = Walk::new(references.roots.clone());
-        loop {
-            self.bring(writer, function, walk.upcoming()).await?;
-            if walk.step(writer).await?.is_none() {
-                break;
-            }
+        let mut dependencies = Dependencies::new(writer, References::of(result, function)?).await?;
+        while let Some(digests) = dependencies.next().await? {
+            pins.push(writer.pin(&digests).await);
+            self.bring(writer, function, &digests).await?;
         }
-        self.bring(writer, function, references.expand(writer).await?).await
+        Ok(())
     }
 
-    async fn bring(&self, writer: &Writer, function: DigestFunction, mut digests: Vec<Digest>) -> Result<(), Refusal> {
-        digests.sort_unstable();
-        digests.dedup();
-        let missing = writer.missing(&digests, Touch::Lease).await?;
+    async fn bring(&self, writer: &Writer, function: DigestFunction, digests: &[Digest]) -> Result<(), Refusal> {
+        let missing = writer.missing(digests, Touch::Lease).await?;
         let Batches { small, large } = batches(missing, self.batch_bytes().await?);
         for_each(small, |batch| self.bring_batch(writer, function, batch)).await?;
         for_each(large, |digest| self.bring_large(writer, digest)).await

@@ -2,7 +2,7 @@
 
 use bytes::Buf;
 use cellgate_cache::{Cache, SpaceId, Writer};
-use cellgate_net::grpc::Messages;
+use cellgate_net::grpc;
 use cellgate_proto::{
     Digest, Refusal,
     google::bytestream::{QueryWriteStatusRequest, QueryWriteStatusResponse, WriteResponse},
@@ -13,7 +13,10 @@ use cellgate_store::{Encoding, Key, Touch, Upload};
 use tonic::Code;
 
 use super::Parked;
-use crate::call::{Call, Reply};
+use crate::{
+    call::{Call, Reply},
+    requests::Requests,
+};
 
 /// What the spec has a server answer to a compressed upload of a blob that it has already.
 const COMPRESSED_AND_STORED: i64 = -1;
@@ -24,21 +27,25 @@ struct Resumable<'a> {
     space: SpaceId,
     name: &'a str,
     upload: Option<Upload>,
+    /// About how much of it has arrived.
+    bytes: u64,
 }
 
 impl<'a> Resumable<'a> {
     /// With the upload that was parked under this name, if there is one.
     fn claim(parked: &'a Parked, cache: &Cache, name: &'a str) -> Self {
-        Self { parked, space: cache.space(), name, upload: parked.take(cache.space(), name) }
+        Self { parked, space: cache.space(), name, upload: parked.take(cache.space(), name), bytes: 0 }
     }
 
     /// The plain bytes that the upload holds. One that has failed is forgotten.
     async fn committed(&mut self) -> u64 {
         let Some(upload) = &mut self.upload else { return 0 };
-        upload.committed().await.unwrap_or_else(|_| {
+        let Ok(committed) = upload.committed().await else {
             self.upload = None;
-            0
-        })
+            return 0;
+        };
+        self.bytes = committed;
+        committed
     }
 }
 
@@ -46,14 +53,13 @@ impl Drop for Resumable<'_> {
     fn drop(&mut self) {
         if let Some(mut upload) = self.upload.take() {
             upload.pause();
-            self.parked.park(self.space, self.name.into(), upload);
+            self.parked.park(self.space, self.name.into(), upload, self.bytes);
         }
     }
 }
 
-pub async fn write(call: &mut Call, parked: &Parked, mut messages: Messages) -> Result<Reply, Refusal> {
-    let mut first: WriteRequest =
-        messages.next().await?.ok_or_else(|| Refusal::invalid("the call holds no request message"))?;
+pub async fn write(call: &mut Call, parked: &Parked, mut requests: Requests) -> Result<Reply, Refusal> {
+    let mut first: WriteRequest = requests.next().await?.ok_or_else(grpc::no_message)?;
     let name = std::mem::take(&mut first.resource_name);
     let ResourceName { instance, zstd, digest, .. } = ResourceName::of_write(&name)?;
     let writer = call.writer(instance)?;
@@ -77,7 +83,7 @@ pub async fn write(call: &mut Call, parked: &Parked, mut messages: Messages) -> 
         overlap_of(offset, resumable.committed().await, zstd)?
     };
 
-    let received = receive(&writer, &mut resumable, first, &mut messages, overlap).await;
+    let received = receive(&writer, &mut resumable, first, &mut requests, overlap).await;
     if let Err(refusal) = &received
         && refusal.code != Code::Cancelled
     {
@@ -107,7 +113,7 @@ async fn receive(
     writer: &Writer,
     resumable: &mut Resumable<'_>,
     mut message: WriteRequest,
-    messages: &mut Messages,
+    requests: &mut Requests,
     mut overlap: u64,
 ) -> Result<i64, Refusal> {
     let mut offset = message.write_offset;
@@ -122,10 +128,11 @@ async fn receive(
         let skipped = overlap.min(message.data.len() as u64);
         overlap -= skipped;
         message.data.advance(skipped as usize);
+        resumable.bytes += message.data.len() as u64;
         if let Some(upload) = &mut resumable.upload {
             upload.push(std::mem::take(&mut message.data)).await?;
         }
-        message = match messages.next().await? {
+        message = match requests.next().await? {
             Some(_) if message.finish_write => {
                 return Err(Refusal::invalid("a message follows the one with finish_write"));
             }

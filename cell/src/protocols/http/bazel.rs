@@ -3,13 +3,13 @@
 //! A path does not say which function made its hash, so it comes as one hash for each. ccache and moon keep values of
 //! their own under `/ac`, which are stored as opaque.
 
-use bytes::{Bytes, BytesMut};
-use cellgate_cache::{Cache, References, Want, Writer};
+use cellgate_cache::{Cache, Parts as MessageParts, References, Value, Want, Writer};
 use cellgate_model::Rpc;
-use cellgate_proto::{Bounded, Digest, DigestFunction, Hash, Refusal, reapi::ActionResult};
-use cellgate_store::{Key, Kind, Origin, Touch};
+use cellgate_proto::{Digest, DigestFunction, Hash, Refusal, reapi::ActionResult};
+use cellgate_store::{Key, Kind, Origin, Staged, Touch};
 use http::request::Parts;
 use prost::Message;
+use tonic::Code;
 
 use super::{
     download::{self, Content},
@@ -23,7 +23,7 @@ fn wants(kind: Kind, hashes: &[Hash]) -> Vec<Want> {
 
 pub async fn get_blob(call: &mut Call, cache: &Cache, hashes: &[Hash], request: &Parts) -> Result<Reply, Refusal> {
     if hashes.iter().any(Hash::is_of_nothing) {
-        return download::send(call, cache, Content::InMemory(Bytes::new()), request).await;
+        return download::send(call, cache, Content::InMemory(Value::default()), request).await;
     }
     // HEAD is this dialect's FindMissingBlobs.
     let touch = if call.rpc == Rpc::HttpHeadBlob { Touch::Lease } else { Touch::Use };
@@ -50,25 +50,22 @@ pub async fn get_result(call: &mut Call, cache: &Cache, hashes: &[Hash], request
             return download::send(call, cache, Content::Stored(found), request).await;
         }
         // One that came before its outputs may be under the wrong digest function, and must not hide a later one.
-        if let Some(bytes) = cache.complete_result(&found, hash.function).await? {
-            return download::send(call, cache, Content::InMemory(bytes), request).await;
+        if let Some(result) = cache.complete_result(&found, hash.function).await? {
+            return download::send(call, cache, Content::InMemory(result), request).await;
         }
     }
     Err(download::miss())
 }
 
 pub async fn put_result(call: &mut Call, writer: &Writer, mut hash: Hash, body: Body) -> Result<(), Refusal> {
-    // Kept only for as long as it may turn out to be an ActionResult.
-    let mut candidate = Some(BytesMut::new());
-    let keep = |piece: &[u8]| {
-        if let Some(bytes) = &mut candidate {
-            bytes.extend_from_slice(piece);
-        }
-        candidate.take_if(|bytes| !may_be_result(bytes) || writer.check_fits_memory(bytes.len() as u64).is_err());
-    };
-    let staged = body.receive(writer, &[DigestFunction::Sha256], keep).await?.finish(None).await?;
+    let mut first_byte = None;
+    let note_first = |piece: &[u8]| first_byte = first_byte.or(piece.first().copied());
+    let staged = body.receive(writer, &[DigestFunction::Sha256], note_first).await?.finish(None).await?;
     call.bytes = staged.digest().size;
-    let references = candidate.and_then(|bytes| as_result(&bytes));
+    let references = match first_byte {
+        Some(tag) if may_begin_result(tag) => as_result(writer, &staged).await?,
+        _ => None,
+    };
     if let Some(output) = references.as_ref().and_then(References::any)
         && has_only_as_blake3(writer, output).await?
     {
@@ -79,18 +76,34 @@ pub async fn put_result(call: &mut Call, writer: &Writer, mut hash: Hash, body: 
 }
 
 /// An ActionResult begins with one of its own fields. ccache's values and moon's JSON do not.
-fn may_be_result(bytes: &[u8]) -> bool {
-    let Some(tag) = bytes.first() else { return true };
+fn may_begin_result(tag: u8) -> bool {
     let (field, wire_type) = (tag >> 3, tag & 7);
     (2..=12).contains(&field) && [0, 2].contains(&wire_type)
 }
 
-fn as_result(bytes: &[u8]) -> Option<References> {
-    let result = ActionResult::decode_bounded(bytes).ok()?;
-    let references = References::of(&result, DigestFunction::Sha256).ok()?;
-    // Other bytes can happen to decode, as fields that nobody knows.
-    let has_only_known_fields = !bytes.is_empty() && result.encoded_len() == bytes.len();
-    (references.any().is_some() || has_only_known_fields).then_some(references)
+/// What an upload references, if it is an ActionResult.
+async fn as_result(cache: &Cache, staged: &Staged) -> Result<Option<References>, Refusal> {
+    let size = staged.digest().size;
+    if cache.check_fits_memory(size).is_err() {
+        return Ok(None);
+    }
+    let _memory = cache.memory().requests.reserve(2 * size).await;
+    let mut parts = MessageParts::<ActionResult>::new(staged.content().await?);
+    let mut references = References::default();
+    let mut known_bytes = 0;
+    let read = async {
+        while let Some(part) = parts.next(cache).await? {
+            references.add(&part, DigestFunction::Sha256)?;
+            known_bytes += part.encoded_len() as u64;
+        }
+        Ok::<_, Refusal>(())
+    };
+    match read.await {
+        // Other bytes can happen to decode, as fields that nobody knows.
+        Ok(()) => Ok((references.any().is_some() || known_bytes == size).then_some(references)),
+        Err(refusal) if refusal.code == Code::InvalidArgument => Ok(None),
+        Err(refusal) => Err(refusal),
+    }
 }
 
 /// Bazel uploads the outputs before the result, so they tell which function it uses.

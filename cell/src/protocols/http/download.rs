@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use bytes::Bytes;
-use cellgate_cache::Cache;
+use cellgate_cache::{Cache, Value};
 use cellgate_net::{Body, reply};
 use cellgate_proto::Refusal;
-use cellgate_store::{Encoding, Found, Reader};
+use cellgate_store::{Encoding, Found};
 use http::{
     HeaderValue, Method, Response, StatusCode,
     header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, RANGE},
@@ -14,13 +13,13 @@ use http::{
 };
 
 use crate::{
+    answers,
     call::{Call, Reply},
-    protocols::bytestream,
 };
 
 /// What a path leads to.
 pub enum Content {
-    InMemory(Bytes),
+    InMemory(Value),
     Stored(Found),
 }
 
@@ -30,7 +29,7 @@ pub fn miss() -> Refusal {
 
 pub async fn send(call: &mut Call, cache: &Cache, content: Content, request: &Parts) -> Result<Reply, Refusal> {
     let size = match &content {
-        Content::InMemory(bytes) => bytes.len() as u64,
+        Content::InMemory(value) => value.bytes.len() as u64,
         Content::Stored(found) => found.size,
     };
     let header = request.headers.get(RANGE).filter(|_| request.method == Method::GET);
@@ -41,18 +40,23 @@ pub async fn send(call: &mut Call, cache: &Cache, content: Content, request: &Pa
         return Ok(Reply::Http(response));
     }
     let length = range.end - range.start;
-    let mut reader = match content {
-        Content::InMemory(bytes) => {
-            Reader::of_plain(bytes.slice(range.start as usize..range.end as usize), Encoding::Plain)
+    let found = match content {
+        Content::Stored(found) => found,
+        Content::InMemory(Value { bytes, memory }) => {
+            call.bytes = length;
+            // Attached to the whole, since a slice keeps the whole alive.
+            let body = memory.attach(bytes).slice(range.start as usize..range.end as usize);
+            return Ok(Reply::Http(response.map(|_| Body::whole(body))));
         }
-        Content::Stored(found) => cache.read(&found, range, Encoding::Plain).await?.ok_or_else(miss)?,
     };
+    let memory = answers::reserve_stream(cache, length).await;
+    let mut reader = cache.read(&found, range, Encoding::Plain).await?.ok_or_else(miss)?;
     let first = reader.next().await?.unwrap_or_default();
     call.bytes = length;
     if first.len() as u64 == length {
-        return Ok(Reply::Http(response.map(|_| Body::whole(first))));
+        return Ok(Reply::Http(response.map(|_| Body::whole(memory.attach(first)))));
     }
-    Ok(Reply::HttpStreamed(response.map(drop), bytestream::pieces(first, reader)))
+    Ok(Reply::HttpStreamed(response.map(drop), answers::stream(answers::pieces(first, reader), memory)))
 }
 
 fn head_for(asked: Option<&Range<u64>>, size: u64) -> Response<Body> {

@@ -1,10 +1,9 @@
 //! The receiving side of `transfer`.
 
-use cellgate_cache::{CopiedEntry, References, Walk, Want, Writer};
+use cellgate_cache::{CopiedEntry, Dependencies, References, Want, Writer};
 use cellgate_model::catalog;
 use cellgate_proto::{
-    Bounded, Digest, Refusal,
-    reapi::ActionResult,
+    Digest, Refusal,
     v1::{Filter, ListRequest, Listed, Order, Tally},
 };
 use cellgate_store::{Key, Kind, Origin, Touch};
@@ -89,8 +88,7 @@ impl Import<'_> {
         let opaque = entry.value.as_ref().is_some_and(|value| value.opaque);
         let mut bytes = entry.size;
         if key.kind != Kind::Value && !opaque {
-            let result = ActionResult::decode_bounded(&staged.content().await?)?;
-            let references = References::of(&result, key.hash.function)?;
+            let references = References::read(self.writer, staged.content().await?, key.hash.function).await?;
             let Some(blob_bytes) = self.references(references).await? else { return Ok(None) };
             bytes += blob_bytes;
         }
@@ -100,26 +98,17 @@ impl Import<'_> {
 
     /// Says how many bytes the blobs come to; `None` if one is gone.
     async fn references(&self, references: References) -> Result<Option<u64>, Refusal> {
-        if !self.directories(&references.roots).await? || !self.blobs(&references.trees).await? {
-            return Ok(None);
-        }
-        let all = match references.expand(self.writer).await {
-            Ok(all) => all,
-            Err(refusal) if refusal.missing.is_some() => return Ok(None),
-            Err(refusal) => return Err(refusal),
-        };
-        Ok(self.blobs(&all).await?.then(|| all.iter().map(|digest| digest.size).sum()))
-    }
-
-    /// Brings the directories under some roots, many at a time. Says whether all are here now.
-    async fn directories(&self, roots: &[Digest]) -> Result<bool, Refusal> {
-        let mut walk = Walk::new(roots.to_vec());
+        let mut dependencies = Dependencies::new(self.writer, references).await?;
+        let mut bytes = 0;
         loop {
-            if !self.blobs(&walk.upcoming()).await? {
-                return Ok(false);
-            }
-            if walk.step(self.writer).await?.is_none() {
-                return Ok(true);
+            match dependencies.next().await {
+                Ok(None) => return Ok(Some(bytes)),
+                Ok(Some(digests)) if self.blobs(&digests).await? => {
+                    bytes += digests.iter().map(|digest| digest.size).sum::<u64>();
+                }
+                Ok(Some(_)) => return Ok(None),
+                Err(refusal) if refusal.missing.is_some() => return Ok(None),
+                Err(refusal) => return Err(refusal),
             }
         }
     }

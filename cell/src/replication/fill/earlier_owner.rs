@@ -35,7 +35,7 @@ impl EarlierOwner {
             peer.fetch(&wants, held, touch, Reach::Local).await?.merge_into(&local).await?;
             Ok(())
         };
-        self.upstream.fetch_once(lookup.local.space(), wants, fetch).await
+        self.upstream.fetch_once(lookup.local, wants, fetch).await
     }
 }
 

@@ -45,7 +45,7 @@ impl ExternalCache {
         let fetch = || {
             let import = import.clone();
             let fetch = move |wants| async move { import.all(wants).await.map_err(|why| peer_fault(peer, why)) };
-            self.upstream.fetch_once(lookup.local.space(), wants, fetch)
+            self.upstream.fetch_once(lookup.local, wants, fetch)
         };
         self.upstream.ask_source(need, fetch).await?;
         Ok(())

@@ -6,6 +6,7 @@ use std::{
 };
 
 use cellgate_cache::{FillSource, Lookup, SpaceId, Want};
+use cellgate_fair::FairCache;
 use cellgate_model::TenantName;
 use cellgate_proto::{Digest, Refusal};
 use cellgate_store::{Found, Key, Kind, Touch};
@@ -17,26 +18,25 @@ use crate::replication::peer::{Peer, Reach};
 
 /// How long a replica trusts the owner's word, and so how stale a replaced result can be.
 const TRUSTED_FOR: Duration = Duration::from_secs(5);
-const MAX_CONFIRMATIONS: usize = 200_000;
+/// What one confirmation takes in its table.
+const CONFIRMATION_BYTES: u32 = 128;
 /// For each tenant.
 const MAX_RENEWALS: usize = 100_000;
 
 /// When an owner last said that it has an entry.
-pub struct Confirmations(quick_cache::sync::Cache<(SpaceId, Key), Instant>);
-
-impl Default for Confirmations {
-    fn default() -> Self {
-        Self(quick_cache::sync::Cache::new(MAX_CONFIRMATIONS))
-    }
-}
+pub struct Confirmations(Mutex<FairCache<Key, Instant>>);
 
 impl Confirmations {
+    pub fn new(bytes: u64) -> Self {
+        Self(Mutex::new(FairCache::new(bytes)))
+    }
+
     fn has(&self, space: SpaceId, key: Key) -> bool {
-        self.0.get(&(space, key)).is_some_and(|asked_at| asked_at.elapsed() < TRUSTED_FOR)
+        self.0.lock().peek(space.0, &key).is_some_and(|asked_at| asked_at.elapsed() < TRUSTED_FOR)
     }
 
     fn add(&self, space: SpaceId, key: Key, asked_at: Instant) {
-        self.0.insert((space, key), asked_at);
+        self.0.lock().insert(space.0, key, asked_at, CONFIRMATION_BYTES, |_, _, _| {});
     }
 }
 
@@ -94,7 +94,7 @@ impl OwnerOfReplica {
             }
             Ok(())
         };
-        self.upstream.fetch_once(lookup.local.space(), wants, fetch).await
+        self.upstream.fetch_once(lookup.local, wants, fetch).await
     }
 }
 

@@ -5,19 +5,21 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_cache::{SpaceId, Want};
+use cellgate_cache::{LocalCopy, SpaceId, Want};
 use cellgate_model::{CellId, TenantName};
 use cellgate_net::{
     backoff::Backoff,
     single_flight::{JoinedAll, SingleFlight},
 };
-use cellgate_proto::Refusal;
+use cellgate_proto::{MIB, Refusal};
 
 use super::retry::{self, Consult, Failed, Need, Next};
 use crate::node::Node;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const MAX_PAUSE: Duration = Duration::from_millis(200);
+/// What a fetch holds at a time: its stream's window, and the piece at hand.
+const FETCH_BYTES: u64 = MIB + MIB / 4;
 
 /// One entry of one tenant, from one peer.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -95,21 +97,26 @@ impl Upstream {
     /// A fetch goes on if its first caller leaves.
     pub async fn fetch_once<F>(
         &self,
-        space: SpaceId,
+        local: &LocalCopy,
         wants: &[Want],
         fetch: impl FnOnce(Vec<Want>) -> F,
     ) -> Result<(), Refusal>
     where
         F: Future<Output = Result<(), Refusal>> + Send + 'static,
     {
-        let ids = wants.iter().map(|want| FetchId { peer: self.peer, space, want: *want });
+        let ids = wants.iter().map(|want| FetchId { peer: self.peer, space: local.space(), want: *want });
         let JoinedAll { leader, waiters } = self.fetches.join_all(ids);
         if let Some(leader) = leader {
             let own: Vec<Want> = leader.keys().iter().map(|id| id.want).collect();
             metrics::counter!("cellgate_cell_peer_fetches_total", self.node.labels(&self.tenant))
                 .increment(own.len() as u64);
+            let bytes = own.iter().filter_map(|want| want.size).fold(0, u64::saturating_add);
+            let allowance = local.memory().fills.clone();
             let fetching = fetch(own);
-            self.node.runtime.spawn(async move { leader.finish(fetching.await) });
+            self.node.runtime.spawn(async move {
+                let _memory = allowance.reserve(bytes.min(FETCH_BYTES)).await;
+                leader.finish(fetching.await);
+            });
         }
         for waiter in waiters {
             waiter.wait().await.unwrap_or_else(|| Err(Refusal::unavailable("the cell is stopping")))?;
