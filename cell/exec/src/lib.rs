@@ -4,6 +4,7 @@
 //! `Sandbox`, and leaves a `Workspace` to collect its outputs from.
 
 mod batches;
+mod files;
 mod input_tree;
 mod outputs;
 pub mod platform;
@@ -11,19 +12,21 @@ mod queue;
 mod sandbox;
 mod staging;
 mod task;
+mod user;
 mod workspace;
 
 use cellgate_proto::{Refusal, quoted};
 
 pub use self::{
     batches::{Batches, batches},
+    files::Location,
     input_tree::InputTree,
     outputs::{Content, Outputs},
     queue::{Place, Queue, Slot, Turn},
     sandbox::{Ended, Sandbox, supervise_if_asked},
     staging::{Source, StagedTree, Staging},
     task::Task,
-    workspace::{Location, Workspace},
+    workspace::Workspace,
 };
 
 /// Files, directories and symlinks in an input tree, and in an action's outputs.

@@ -18,9 +18,10 @@ use rustix::{
 };
 
 use crate::{
-    MAX_DEPTH, MAX_ENTRIES, Task, precondition, quoted,
+    MAX_DEPTH, MAX_ENTRIES, Task,
+    files::{Location, Mounts, ReadAt, open_beneath, too_much_output},
+    precondition, quoted,
     task::{Expected, Output},
-    workspace::{Location, Mounts, ReadAt, open_beneath},
 };
 
 /// Of all outputs' paths and link targets, which are held in memory.
@@ -105,10 +106,16 @@ impl Collector<'_> {
                 self.outputs.result.output_directories.push(OutputDirectory { path, ..directory });
             }
             Found::Symlink(target) => {
-                let (link, result) = (OutputSymlink { path, target, node_properties: None }, &mut self.outputs.result);
-                result.output_symlinks.extend((expected == Expected::Either).then(|| link.clone()));
-                if is_directory { &mut result.output_directory_symlinks } else { &mut result.output_file_symlinks }
-                    .push(link);
+                let link = OutputSymlink { path, target, node_properties: None };
+                let result = &mut self.outputs.result;
+                if expected == Expected::Either {
+                    result.output_symlinks.push(link.clone());
+                }
+                if is_directory {
+                    result.output_directory_symlinks.push(link);
+                } else {
+                    result.output_file_symlinks.push(link);
+                }
             }
         }
         Ok(())
@@ -154,7 +161,7 @@ impl Collector<'_> {
         // Holes and links take no room in the sandbox, but would have to be read.
         self.bytes = self.bytes.saturating_add(size);
         if self.bytes > self.mounts.max_bytes {
-            return Err(crate::sandbox::too_much_output(self.mounts.max_bytes));
+            return Err(too_much_output(self.mounts.max_bytes));
         }
         let (mut reader, mut hasher) = (ReadAt(file, 0), self.function.hasher());
         while let count @ 1.. = reader.read(&mut self.buffer).map_err(|error| unreadable(name, error))? {
@@ -188,7 +195,8 @@ impl Collector<'_> {
         }
         if format != OutputDirectoryFormat::DirectoryOnly {
             let tree = Tree { root: all.pop(), children: all.into_iter().rev().collect() };
-            (output.tree_digest, output.is_topologically_sorted) = (Some(self.keep(&tree).to_reapi()), true);
+            output.tree_digest = Some(self.keep(&tree).to_reapi());
+            output.is_topologically_sorted = true;
         }
         Ok(output)
     }

@@ -73,24 +73,28 @@ impl Queue {
 
     pub fn resize(self: &Arc<Self>, slots: u32, max_waiting: usize) {
         let state = &mut *self.0.lock();
-        (state.slots, state.max_waiting) = (slots, max_waiting);
+        state.slots = slots;
+        state.max_waiting = max_waiting;
         state.count_time(Instant::now());
         self.hand_out(state);
     }
 
     /// A lower `priority` goes first, among one tenant's actions.
     pub fn join(self: &Arc<Self>, tenant: &TenantName, weight: u32, priority: i32) -> Result<(Place, Turn), Refusal> {
-        let (state, now) = (&mut *self.0.lock(), Instant::now());
+        let state = &mut *self.0.lock();
+        let now = Instant::now();
         state.count_time(now);
         let waiting = state.lines.values().filter(|line| !line.waiting.is_empty());
         let level = waiting.map(|line| line.served).min_by(f64::total_cmp).unwrap_or(0.0);
         let new = || Line { waiting: BTreeMap::new(), running: 0, weight, served: level, first_since: now };
         let line = state.lines.entry(tenant.clone()).or_insert_with(new);
         if line.waiting.is_empty() {
-            (line.served, line.first_since) = (level, now);
+            line.served = level;
+            line.first_since = now;
         }
         state.arrivals += 1;
-        let (rank, (sender, turn)) = ((priority, state.arrivals), oneshot::channel());
+        let rank = (priority, state.arrivals);
+        let (sender, turn) = oneshot::channel();
         line.weight = weight.max(1);
         line.waiting.insert(rank, sender);
         self.hand_out(state);
@@ -117,7 +121,8 @@ impl Queue {
                 unwanted.0 = None;
                 continue;
             }
-            (running, line.running) = (running + 1, line.running + 1);
+            running += 1;
+            line.running += 1;
             let (sum, count) = state.front_waits.entry(tenant.clone()).or_default();
             *sum += state.counted_at - std::mem::replace(&mut line.first_since, state.counted_at);
             *count += 1;

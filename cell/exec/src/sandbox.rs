@@ -23,24 +23,15 @@ use cellgate_proto::Refusal;
 use self::messages::{End, Order, Report};
 pub use self::supervisor::supervise_if_asked;
 use crate::{
-    StagedTree, Staging, Task, Workspace, precondition,
-    workspace::{Mounts, ReadAt},
+    StagedTree, Staging, Task, Workspace,
+    files::{Mounts, ReadAt, too_much_output},
+    precondition,
 };
 
 const NEEDS: &str = "It needs bubblewrap 0.8 or later (apt-get install bubblewrap), on Linux 5.14 or later with \
                      unprivileged user namespaces allowed";
 /// What a shell gives for a program that it cannot start.
 const NOT_STARTED: i32 = 127;
-
-/// The user that actions run as when the cell is root, whose files and exemptions they must not have.
-pub(crate) fn stand_in_user() -> Option<u32> {
-    const NOBODY: u32 = 65_534;
-    rustix::process::geteuid().is_root().then_some(NOBODY)
-}
-
-pub(crate) fn too_much_output(most: u64) -> Refusal {
-    Refusal::exhausted(format!("the action wrote more than the pool's limit of {most} bytes (output_gib)"))
-}
 
 /// A pool's sandbox, known to work.
 pub struct Sandbox {
@@ -103,8 +94,8 @@ impl Sandbox {
                 (report.exit_code, Some(Refusal::deadline(message)))
             }
             End::OverMemory => {
-                let most = settings.memory_bytes;
-                let message = format!("the action was killed for using more than {most} bytes of memory (memory_gib)");
+                let max = settings.memory_bytes;
+                let message = format!("the action was killed for using more than {max} bytes of memory (memory_gib)");
                 (report.exit_code, Some(Refusal::exhausted(message)))
             }
             End::OverOutput => (report.exit_code, Some(too_much_output(max_bytes))),

@@ -3,37 +3,30 @@
 //! No action writes here: it sees its tree through a copy-on-write mount. Nothing is shared between owners, so the
 //! speed of staging tells no tenant what another has. The folder is emptied at each start.
 
+mod disk;
+mod sweep;
+
 use std::{
-    cmp::Reverse,
     fs,
-    io::{self, ErrorKind, Write},
-    os::unix::fs::{DirBuilderExt, PermissionsExt, fchown, lchown, symlink},
+    io::{self, ErrorKind},
+    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
     sync::{
         Arc, Weak,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use bytes::Bytes;
-use cellgate_model::has_scratch_room;
-use cellgate_proto::{Digest, GIB, MIB, Refusal};
+use cellgate_proto::{Digest, MIB, Refusal};
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use crate::{
-    Batches, InputTree, batches, blocking,
-    input_tree::{File, Node},
-    sandbox::stand_in_user,
-};
+use self::disk::{append, check_room, lay_out, make_directory};
+use crate::{Batches, InputTree, batches, blocking, input_tree::File};
 
-/// Trees that no action uses are dropped while any of these is exceeded.
-const KEPT_BYTES: u64 = 10 * GIB;
-const KEPT_ENTRIES: u64 = 2_000_000;
-const KEPT_TREES: usize = 10_000;
-const KEPT_FOR: Duration = Duration::from_secs(30 * 60);
 const STEP_BYTES: u64 = 4 * MIB;
 
 /// One tenant's blobs.
@@ -127,7 +120,8 @@ impl Staging {
         load: impl Future<Output = Result<InputTree, Refusal>>,
     ) -> Result<Arc<StagedTree>, Refusal> {
         let tree = {
-            let (mut trees, used_at) = (self.trees.lock(), Instant::now());
+            let mut trees = self.trees.lock();
+            let used_at = Instant::now();
             let kept = trees.entry((source.owner(), root)).or_insert_with(|| Kept { tree: Arc::default(), used_at });
             kept.used_at = used_at;
             kept.tree.clone()
@@ -157,7 +151,9 @@ impl Staging {
         source: &impl Source,
         files: HashSet<File>,
     ) -> Result<HashMap<File, Arc<StagedFile>>, Refusal> {
-        let (owner, mut staged, mut lacking) = (source.owner(), HashMap::default(), HashMap::<_, Vec<_>>::default());
+        let owner = source.owner();
+        let mut staged = HashMap::default();
+        let mut lacking: HashMap<Digest, Copies> = HashMap::default();
         for file in files {
             tokio::task::consume_budget().await;
             let known = self.files.lock().get(&(owner, file)).and_then(Weak::upgrade);
@@ -204,124 +200,7 @@ impl Staging {
         }
         Ok(())
     }
-
-    /// Drops the trees that are old or whose owner is gone, and then those that are over the limits. Blocks.
-    pub fn sweep(&self, is_gone: impl Fn(u32) -> bool) {
-        let describe = |((owner, root), kept): (&(u32, Digest), &Kept)| Candidate {
-            owner: *owner,
-            root: *root,
-            used_at: kept.used_at,
-            entries: kept.tree.get().map_or(0, |tree| tree.entries),
-            bytes: kept.tree.get().map_or(0, |tree| tree.bytes),
-        };
-        let all: Vec<Candidate> = self.trees.lock().iter().map(describe).collect();
-        let before = all.len();
-        let mut count = before;
-        let mut entries: u64 = all.iter().map(|tree| tree.entries).sum();
-        for tree in in_order_of_going(all) {
-            let is_over = count > KEPT_TREES || entries > KEPT_ENTRIES || self.bytes() > KEPT_BYTES;
-            let must_go = is_over || tree.used_at.elapsed() > KEPT_FOR || is_gone(tree.owner);
-            if must_go && self.take_unused(&(tree.owner, tree.root)).is_some() {
-                count -= 1;
-                entries -= tree.entries;
-            }
-        }
-        if count < before {
-            self.files.lock().retain(|_, file| file.strong_count() > 0);
-        }
-    }
-
-    fn take_unused(&self, key: &(u32, Digest)) -> Option<Kept> {
-        let mut trees = self.trees.lock();
-        let tree = &trees.get(key)?.tree;
-        let is_used = Arc::strong_count(tree) > 1 || tree.get().is_some_and(|tree| Arc::strong_count(tree) > 1);
-        if is_used { None } else { trees.remove(key) }
-    }
-}
-
-/// A staged tree, as a sweep sees it.
-struct Candidate {
-    owner: u32,
-    root: Digest,
-    used_at: Instant,
-    entries: u64,
-    bytes: u64,
-}
-
-/// Each owner's oldest tree first, and of those the one whose owner has most. So no tenant flushes another's trees.
-fn in_order_of_going(mut trees: Vec<Candidate>) -> Vec<Candidate> {
-    trees.sort_unstable_by_key(|tree| Reverse(tree.used_at));
-    // For each tree, the part of the limits that it and its owner's newer ones take.
-    let mut taken: HashMap<u32, f64> = HashMap::default();
-    let mut ranked: Vec<(f64, Candidate)> = Vec::with_capacity(trees.len());
-    for tree in trees {
-        let taken = taken.entry(tree.owner).or_default();
-        *taken += 1.0 / KEPT_TREES as f64;
-        *taken += tree.entries as f64 / KEPT_ENTRIES as f64;
-        *taken += tree.bytes as f64 / KEPT_BYTES as f64;
-        ranked.push((*taken, tree));
-    }
-    ranked.sort_by(|(one, _), (other, _)| other.total_cmp(one));
-    ranked.into_iter().map(|(_, tree)| tree).collect()
 }
 
 /// One content may be wanted with and without the executable bit.
 type Copies = Vec<(File, Arc<StagedFile>)>;
-
-fn check_room(folder: &Path) -> io::Result<()> {
-    let disk = rustix::fs::statvfs(folder)?;
-    let is_short = !has_scratch_room(disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize);
-    if is_short { Err(io::Error::new(ErrorKind::StorageFull, "its disk has too little room")) } else { Ok(()) }
-}
-
-fn append(path: &Path, file: &File, data: &[u8]) -> io::Result<()> {
-    let mut handle = fs::OpenOptions::new().create(true).append(true).open(path)?;
-    handle.write_all(data)?;
-    handle.set_permissions(fs::Permissions::from_mode(if file.is_executable { 0o755 } else { 0o644 }))?;
-    stand_in_user().map_or(Ok(()), |id| fchown(&handle, Some(id), Some(id)))
-}
-
-fn hand_over(path: &Path) -> io::Result<()> {
-    stand_in_user().map_or(Ok(()), |id| lchown(path, Some(id), Some(id)))
-}
-
-fn make_directory(path: &Path) -> io::Result<()> {
-    fs::DirBuilder::new().mode(0o755).create(path).and_then(|()| hand_over(path))
-}
-
-/// Names are single segments and never repeat, so no path here leads through a symlink.
-fn lay_out(tree: &InputTree, staged: &StagedTree) -> io::Result<()> {
-    let mut waiting = vec![(staged.path.clone(), tree.root)];
-    while let Some((directory, digest)) = waiting.pop() {
-        make_directory(&directory).and_then(|()| check_room(&directory))?;
-        for (name, node) in tree.directories.get(&digest).ok_or(ErrorKind::NotFound)? {
-            let path = directory.join(name);
-            match node {
-                Node::Directory(child) => waiting.push((path, *child)),
-                Node::Symlink(target) => symlink(target, &path).and_then(|()| hand_over(&path))?,
-                Node::File(file) => {
-                    let original = &staged.files.get(file).ok_or(ErrorKind::NotFound)?.path;
-                    match fs::hard_link(original, &path) {
-                        Err(error) if error.kind() == ErrorKind::TooManyLinks => {
-                            fs::copy(original, &path).and_then(|_| hand_over(&path))?;
-                        }
-                        linked => linked?,
-                    }
-                }
-            }
-        }
-    }
-    Ok(())
-}
-
-#[cfg(test)]
-#[test]
-fn the_owner_with_most_loses_its_oldest_trees_first() {
-    let start = Instant::now();
-    let root = cellgate_proto::DigestFunction::Sha256.digest(b"");
-    let tree =
-        |(owner, second)| Candidate { owner, root, used_at: start + Duration::from_secs(second), entries: 5, bytes: 5 };
-    let order = in_order_of_going([(1, 0), (2, 1), (2, 2), (2, 3)].map(tree).into());
-    let seconds: Vec<u64> = order.iter().map(|tree| (tree.used_at - start).as_secs()).collect();
-    assert_eq!(seconds[..2], [1, 2]);
-}

@@ -86,9 +86,9 @@ fn run(order: &Order, cell: &UnixStream) -> Result<(Report, [OwnedFd; 3]), Fault
 fn set_limits(order: &Order) -> Result<(), Errno> {
     let limits =
         [(Resource::Nproc, order.processes + OWN_PROCESSES), (Resource::Nofile, OPEN_FILES), (Resource::Core, 0)];
-    limits.into_iter().try_for_each(|(resource, most)| {
-        let most = Some(process::getrlimit(resource).maximum.map_or(most, |allowed| allowed.min(most)));
-        process::setrlimit(resource, Rlimit { current: most, maximum: most })
+    limits.into_iter().try_for_each(|(resource, max)| {
+        let max = Some(process::getrlimit(resource).maximum.map_or(max, |allowed| allowed.min(max)));
+        process::setrlimit(resource, Rlimit { current: max, maximum: max })
     })
 }
 

@@ -14,7 +14,7 @@ use rustix::{
 };
 
 use super::{End, Fault, Order, cannot};
-use crate::{MAX_ENTRIES, quoted, sandbox::stand_in_user, workspace::open_beneath};
+use crate::{MAX_ENTRIES, files::open_beneath, quoted, user::stand_in_user};
 
 /// Any folder that every machine has and no pool shows would do: the mount is seen by this process alone.
 pub const SCRATCH: &str = "/dev/shm";
