@@ -10,12 +10,14 @@ const MAX_BYTES: u64 = 64 * GIB;
 const NAME_BYTES: usize = 255;
 const TARGET_BYTES: usize = 4095;
 
+/// One entry of a directory.
 pub(crate) enum Node {
     File(File),
     Directory(Digest),
     Symlink(String),
 }
 
+/// What a staged file must be like. The same content with another mode is another file.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct File {
     pub digest: Digest,

@@ -27,11 +27,13 @@ use crate::{
 /// Of all outputs' paths and link targets, which are held in memory.
 const MAX_NAME_BYTES: usize = 128 << 20;
 
+/// Where the bytes of an output blob are.
 pub enum Content {
     Memory(Bytes),
     File(Location),
 }
 
+/// All that an action has made.
 #[derive(Default)]
 pub struct Outputs {
     pub result: ActionResult,

@@ -39,6 +39,7 @@ struct State {
     front_waits: HashMap<TenantName, (Duration, u32)>,
 }
 
+/// One pool's slots, and the actions that wait for them.
 pub struct Queue(Mutex<State>);
 
 /// A slot is free again when this is dropped.
@@ -51,6 +52,7 @@ pub struct Place {
     rank: Rank,
 }
 
+/// Resolves to a slot when its action may run.
 pub struct Turn(oneshot::Receiver<Slot>);
 
 fn full() -> Refusal {

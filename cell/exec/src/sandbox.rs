@@ -39,6 +39,7 @@ pub struct Sandbox {
     settings: Settings,
 }
 
+/// An action whose processes are all gone.
 pub struct Ended {
     pub exit_code: i32,
     /// The limit that it ran into.

@@ -70,6 +70,7 @@ struct Kept {
     used_at: Instant,
 }
 
+/// The staged trees of all tenants, in one folder.
 pub struct Staging {
     folder: PathBuf,
     next_name: AtomicU64,

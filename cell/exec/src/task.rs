@@ -19,6 +19,7 @@ const ALL_WORDS_BYTES: usize = 3 * MIB as usize / 2;
 const MAX_OUTPUTS: usize = 100_000;
 const PATH_BYTES: usize = 4_000;
 
+/// What a command says that an output will be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Expected {
     File,
@@ -27,6 +28,7 @@ pub(crate) enum Expected {
     Either,
 }
 
+/// One output that a command declares.
 #[derive(Clone, Debug)]
 pub(crate) struct Output {
     /// As the command spells it.

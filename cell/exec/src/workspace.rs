@@ -11,6 +11,7 @@ use crate::{
     outputs,
 };
 
+/// An ended action's file system, which lasts until this is dropped.
 pub struct Workspace(Option<Arc<Mounts>>);
 
 impl Workspace {

@@ -29,6 +29,7 @@ pub fn shown(uri: &str) -> String {
     text
 }
 
+/// The URLs of a tenant's `fetch_allow`.
 pub struct AllowList(Vec<Url>);
 
 impl AllowList {

@@ -39,6 +39,7 @@ pub enum Links {
     Anywhere,
 }
 
+/// How to turn an archive into a tree.
 pub struct Unpacking {
     pub function: DigestFunction,
     /// The part that becomes the root.
@@ -46,6 +47,7 @@ pub struct Unpacking {
     pub links: Links,
 }
 
+/// A tree that came out of an archive, ready to be stored.
 pub struct Unpacked {
     pub root: Digest,
     /// Each different Directory, encoded; children come before their parents.

@@ -99,6 +99,7 @@ enum State {
     Other(digest::Context),
 }
 
+/// Hashes a download as it arrives, to hold it against its checksum.
 pub(crate) struct Verifier {
     expected: Checksum,
     state: State,

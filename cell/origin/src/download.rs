@@ -19,6 +19,7 @@ const MAX_REDIRECTS: usize = 10;
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 pub(crate) const SILENCE: Duration = Duration::from_secs(30);
 
+/// The body of an answer that is being received.
 pub struct Download {
     response: Response,
     verifier: Option<Verifier>,

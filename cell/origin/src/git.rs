@@ -51,6 +51,7 @@ impl Branch {
     }
 }
 
+/// A repository whose server has said where its refs stand.
 pub struct Repository {
     place: Hop,
     refs: Refs,

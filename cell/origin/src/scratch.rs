@@ -15,6 +15,7 @@ use rustix::io::Errno;
 
 const PIECE_BYTES: u64 = MIB;
 
+/// A folder for scratch files, and how large each may grow.
 #[derive(Clone)]
 pub struct Scratch {
     pub folder: PathBuf,
@@ -63,6 +64,7 @@ pub(crate) async fn blocking<T: Send + 'static>(
         .unwrap_or_else(|_| Err(Refusal::unavailable("work on a download broke off")))
 }
 
+/// A file without a name, which goes when this is dropped.
 pub struct ScratchFile {
     pub(crate) file: Arc<File>,
     pub(crate) scratch: Scratch,

@@ -17,6 +17,7 @@ use tokio::io::{AsyncWriteExt, Interest};
 
 const REPORT_BYTES: usize = 4096;
 
+/// What a supervisor is to run, and within which limits.
 #[derive(Message)]
 pub struct Order {
     #[prost(string, tag = "1")]
@@ -38,6 +39,7 @@ pub struct Order {
     pub output_bytes: u64,
 }
 
+/// Why an action ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
 pub enum End {
     /// The sandbox could not be set up, or the program not be started.

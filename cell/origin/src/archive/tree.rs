@@ -28,6 +28,7 @@ impl Subdirectory {
     }
 }
 
+/// One entry of an archive.
 #[derive(Clone)]
 pub enum Node {
     File {
@@ -45,6 +46,7 @@ struct Folder {
     children: BTreeMap<String, Node>,
 }
 
+/// The entries that were read so far.
 pub struct Tree {
     /// The root comes first.
     directories: Vec<Folder>,
@@ -52,6 +54,7 @@ pub struct Tree {
     name_bytes: usize,
 }
 
+/// A tree as Directory messages.
 pub struct Encoded {
     pub root: Digest,
     pub directories: Vec<(Digest, Bytes)>,

@@ -28,6 +28,7 @@ const ATTRIBUTES: &str = "* -export-ignore -export-subst -text -eol -ident -filt
 /// The inner error is git's last word on its failure.
 type Ran = Result<Result<(), String>, Refusal>;
 
+/// A scratch repository, and the remote that it fetches from.
 pub struct Git<'a> {
     place: &'a Hop,
     scratch: &'a Scratch,

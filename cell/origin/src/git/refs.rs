@@ -9,6 +9,7 @@ const MAX_BYTES: u64 = 256 * MIB;
 /// The longest packet of git's protocol.
 const MAX_LINE_BYTES: usize = 65_520;
 
+/// What a server's list of refs says of one branch.
 pub struct Refs {
     /// Whether a git server answered, and not a server of files.
     pub is_smart: bool,
