@@ -38,7 +38,7 @@ async fn operation_ids_count_nothing_and_never_repeat() {
 
     // Where they lie does not follow the count of calls either.
     let record = cluster.audit_record("cell-1", json!({ "rpc": "Execute" })).await;
-    let audit_id: u64 = record["id"].to_string().trim_matches('"').parse().unwrap();
+    let audit_id = record["id"].as_u64().unwrap();
     assert!(lowest - audit_id > 1_000_000_000, "{lowest} and {audit_id}");
 
     cluster.stop("cell-1").await;

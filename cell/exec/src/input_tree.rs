@@ -18,7 +18,7 @@ pub(crate) enum Node {
 }
 
 /// What a staged file must be like. The same content with another mode is another file.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct File {
     pub digest: Digest,
     pub is_executable: bool,
@@ -67,14 +67,20 @@ impl InputTree {
         if self.nodes > MAX_ENTRIES { Err(too_many()) } else { Ok(()) }
     }
 
-    pub(crate) fn files(&self) -> HashSet<File> {
+    /// Each once. Sorting takes half the memory of a set.
+    pub(crate) fn files(&self) -> Vec<File> {
         let file = |(_, node): &(String, Node)| if let Node::File(file) = node { Some(*file) } else { None };
-        self.directories.values().flatten().filter_map(file).collect()
+        let mut files: Vec<File> = self.directories.values().flatten().filter_map(file).collect();
+        files.sort_unstable();
+        files.dedup();
+        files
     }
 
     /// Each once.
     pub fn file_digests(&self) -> Vec<Digest> {
-        self.files().into_iter().map(|file| file.digest).collect::<HashSet<_>>().into_iter().collect()
+        let mut digests: Vec<Digest> = self.files().into_iter().map(|file| file.digest).collect();
+        digests.dedup();
+        digests
     }
 
     pub fn directory_digests(&self) -> impl Iterator<Item = Digest> {

@@ -20,7 +20,7 @@ use std::{
 
 use bytes::Bytes;
 use cellgate_proto::{Digest, MIB, Refusal};
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
@@ -150,7 +150,7 @@ impl Staging {
     async fn copy_files(
         &self,
         source: &impl Source,
-        files: HashSet<File>,
+        files: Vec<File>,
     ) -> Result<HashMap<File, Arc<StagedFile>>, Refusal> {
         let owner = source.owner();
         let mut staged = HashMap::default();
