@@ -8,10 +8,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cellgate_fair::{Permit, Pool, Share};
+use cellgate_proto::MIB;
 use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 
 /// A call may hold this much of each pool without asking, so small calls never wait and pay nothing.
 pub const FREE_BYTES: u64 = 16 * 1024;
+/// Each tenant may have one call of this size beside a pool, however many others have stalled and filled that. It is
+/// enough for a stream, and for a batch of gRPC's usual 4 MiB.
+const OWN_PLACE_BYTES: u64 = 16 * MIB;
 /// Calls that may be over one pool at a time. A tenant has one of them at most.
 const OVERDRAFTS: usize = 2;
 
@@ -65,7 +69,12 @@ impl StagePool {
     }
 
     pub fn allowance(&self, tenant: &str) -> Allowance {
-        Allowance { share: self.pool.share(tenant), own_overdraft: Arc::default(), overdrafts: self.overdrafts.clone() }
+        Allowance {
+            share: self.pool.share(tenant),
+            own_place: Arc::default(),
+            own_overdraft: Arc::default(),
+            overdrafts: self.overdrafts.clone(),
+        }
     }
 }
 
@@ -73,6 +82,7 @@ impl StagePool {
 #[derive(Clone)]
 pub struct Allowance {
     share: Share,
+    own_place: Arc<Mutex<()>>,
     own_overdraft: Arc<Mutex<()>>,
     overdrafts: Arc<Semaphore>,
 }
@@ -82,6 +92,8 @@ pub struct Allowance {
 #[must_use]
 pub struct Reservation {
     permit: Option<Permit>,
+    /// Stands in for a permit.
+    own_place: Option<OwnedMutexGuard<()>>,
     overdraft: Option<Overdraft>,
 }
 
@@ -99,7 +111,21 @@ impl Allowance {
         if bytes <= FREE_BYTES {
             return Reservation::default();
         }
-        Reservation { permit: Some(self.share.acquire(bytes).await), overdraft: None }
+        match self.share.try_acquire(bytes) {
+            Some(permit) => Reservation { permit: Some(permit), ..Reservation::default() },
+            // Boxed, or every call would carry the state of a wait.
+            None => Box::pin(self.wait_for(bytes)).await,
+        }
+    }
+
+    async fn wait_for(&self, bytes: u64) -> Reservation {
+        tokio::select! {
+            biased;
+            permit = self.share.acquire(bytes) => Reservation { permit: Some(permit), ..Reservation::default() },
+            place = self.own_place.clone().lock_owned(), if bytes <= OWN_PLACE_BYTES => {
+                Reservation { own_place: Some(place), ..Reservation::default() }
+            }
+        }
     }
 
     /// Makes `reservation` cover `bytes` in all, if that needs no waiting. Says whether it does.
@@ -118,7 +144,7 @@ impl Allowance {
     /// A call that holds a part of the pool cannot wait for more of it. It waits for an overdraft instead, whose holder
     /// never waits for this pool again.
     pub async fn grow(&self, reservation: &mut Reservation, bytes: u64) {
-        if reservation.permit.is_none() {
+        if reservation.is_empty() {
             *reservation = self.reserve(bytes).await;
         }
         if !self.try_grow(reservation, bytes) {
@@ -131,20 +157,29 @@ impl Allowance {
 
 impl Reservation {
     pub fn is_empty(&self) -> bool {
-        self.permit.is_none()
+        self.permit.is_none() && self.own_place.is_none()
+    }
+
+    /// What it covers without an overdraft.
+    fn bytes(&self) -> u64 {
+        match &self.permit {
+            Some(permit) => permit.units().max(FREE_BYTES),
+            None if self.own_place.is_some() => OWN_PLACE_BYTES,
+            None => FREE_BYTES,
+        }
     }
 
     fn covers(&self, bytes: u64) -> bool {
-        bytes <= FREE_BYTES.max(self.permit.as_ref().map_or(0, Permit::units)) || self.overdraft.is_some()
+        bytes <= self.bytes() || self.overdraft.is_some()
     }
 
     /// Frees all but `bytes`.
     pub fn shrink_to(&mut self, bytes: u64) {
-        if let Some(permit) = &mut self.permit
-            && bytes <= permit.units()
-        {
-            permit.shrink_to(bytes);
+        if bytes <= self.bytes() {
             self.overdraft = None;
+        }
+        if let Some(permit) = &mut self.permit {
+            permit.shrink_to(bytes);
         }
     }
 
@@ -200,7 +235,6 @@ impl Meter {
 
 #[cfg(test)]
 mod tests {
-    use cellgate_proto::MIB;
     use futures_util::FutureExt;
 
     use super::*;
@@ -222,9 +256,25 @@ mod tests {
         let stage = StagePool::new(8 * MIB);
         let greedy = stage.allowance("a");
         let _all = greedy.reserve(100 * MIB).now_or_never().unwrap();
+        let _own_place = greedy.reserve(MIB).now_or_never().unwrap();
         assert!(greedy.reserve(MIB).now_or_never().is_none());
         assert!(greedy.reserve(FREE_BYTES).now_or_never().is_some());
         assert!(stage.allowance("b").reserve(100 * MIB).now_or_never().is_some());
+    }
+
+    #[test]
+    fn a_tenant_gets_an_ordinary_call_through_however_many_have_stalled() {
+        let stage = StagePool::new(8 * MIB);
+        let stall = |number: u32| {
+            let allowance = stage.allowance(&number.to_string());
+            std::iter::from_fn(move || allowance.reserve(MIB / 2).now_or_never())
+        };
+        let _stalled: Vec<Reservation> = (0..20).flat_map(stall).collect();
+        let quiet = stage.allowance("quiet");
+        for _ in 0..2 {
+            assert!(quiet.reserve(OWN_PLACE_BYTES).now_or_never().is_some());
+        }
+        assert!(quiet.reserve(OWN_PLACE_BYTES + 1).now_or_never().is_none());
     }
 
     #[tokio::test]
