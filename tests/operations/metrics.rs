@@ -49,7 +49,7 @@ fn in_code(path: &Path) -> Vec<String> {
 #[test]
 fn the_manual_lists_the_metrics_of_the_code_and_no_others() {
     let code: BTreeSet<_> =
-        ["cell", "net", "router", "topology"].iter().flat_map(|part| in_code(&source(part))).collect();
+        ["cell", "net", "router", "telemetry", "topology"].iter().flat_map(|part| in_code(&source(part))).collect();
     let manual: BTreeSet<_> = documented().into_keys().collect();
     let differing: Vec<_> = code.symmetric_difference(&manual).collect();
     assert!(differing.is_empty(), "in only one of the code and docs/metrics.md: {differing:?}");
