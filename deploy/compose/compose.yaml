@@ -57,6 +57,8 @@ services:
     <<: *server
     command: [router, --state-dir, /var/lib/cellgate/state, --listen, "0.0.0.0:8980", --ops-listen, "0.0.0.0:8990"]
     environment: *member
+    # A router or a cell takes three quarters of its limit as its memory budget.
+    mem_limit: 2g
     volumes: ["router:/var/lib/cellgate"]
     ports: ["127.0.0.1:8980:8980"]
 
@@ -64,12 +66,14 @@ services:
     <<: *server
     command: [cell, --id, "1", --data-dir, /var/lib/cellgate/data, --listen, "0.0.0.0:8981", --ops-listen, "0.0.0.0:8991"]
     environment: *member
+    mem_limit: 4g
     volumes: ["cell-1:/var/lib/cellgate"]
 
   cell-2:
     <<: *server
     command: [cell, --id, "2", --data-dir, /var/lib/cellgate/data, --listen, "0.0.0.0:8981", --ops-listen, "0.0.0.0:8991"]
     environment: *member
+    mem_limit: 4g
     volumes: ["cell-2:/var/lib/cellgate"]
 
   prometheus:

@@ -43,6 +43,7 @@ spec:
           readinessProbe: {httpGet: {path: /readyz, port: ops}, periodSeconds: 2, timeoutSeconds: 2}
           livenessProbe: {httpGet: {path: /healthz, port: ops}, periodSeconds: 10, timeoutSeconds: 5, failureThreshold: 6}
           securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
+          # Its memory budget is three quarters of this limit, unless --memory-mib sets one.
           resources: {requests: {cpu: "1", memory: 2Gi}, limits: {memory: 8Gi}}
           volumeMounts:
             # Each cell sees its own identity and no other.

@@ -39,6 +39,7 @@ spec:
           readinessProbe: {httpGet: {path: /readyz, port: ops}, periodSeconds: 2, timeoutSeconds: 2}
           livenessProbe: {httpGet: {path: /healthz, port: ops}, periodSeconds: 10, timeoutSeconds: 5, failureThreshold: 6}
           securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
+          # Its memory budget is three quarters of this limit, unless --memory-mib sets one.
           resources: {requests: {cpu: "1", memory: 512Mi}, limits: {memory: 2Gi}}
           volumeMounts:
             - {name: identity, mountPath: /etc/cellgate, readOnly: true}
