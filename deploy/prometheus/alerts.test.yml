@@ -22,7 +22,14 @@ tests:
       - {series: 'cellgate_router_calls_total{tenant="spoke-ab", result="error"}', values: 0+1x9 20+10x90}
       - {series: 'cellgate_router_calls_total{tenant="spoke-ab", result="ok"}', values: 0+100x100}
       - {series: 'cellgate_router_calls_total{tenant="unknown", result="error"}', values: 0+100x100}
-      - {series: 'cellgate_router_queue_skew{instance="a"}', values: 1x9 8x90}
+      - {series: 'cellgate_router_queue_wait_p95_seconds{instance="a", tenant="spoke-ab"}', values: 0.001x9 0.3x90}
+      - {series: 'cellgate_router_queue_wait_p95_seconds{instance="a", tenant="spoke-idle"}', values: 0x100}
+      # A flood beside a quiet tenant is no fault, and nor is a tenant that evicts late or not at all.
+      - {series: 'cellgate_router_queue_wait_p95_seconds{instance="b", tenant="spoke-ab"}', values: 0.3x100}
+      - {series: 'cellgate_router_queue_wait_p95_seconds{instance="b", tenant="spoke-quiet"}', values: 0.001x100}
+      - {series: 'cellgate_cell_eviction_age_seconds{cell="1", tenant="spoke-quiet"}', values: 86400x100}
+      - {series: 'cellgate_cell_eviction_age_seconds{cell="1", tenant="spoke-idle"}', values: NaN+0x100}
+      - {series: 'cellgate_cell_eviction_age_seconds{cell="1", tenant="spoke-ab"}', values: 10800x9 600x90}
       - {series: 'cellgate_cell_broken_promises_total{tenant="spoke-ab", cause="eviction"}', values: 0x59 3x40}
       - {series: 'cellgate_cell_standby_lag_seconds{tenant="spoke-ab"}', values: 1x9 400x90}
       - {series: 'cellgate_execution_pool_ready{cell="1", pool="linux"}', values: 1x9 0x90}
@@ -105,11 +112,19 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, tenant: spoke-ab}
             exp_annotations: {summary: "Over 5% of the calls of spoke-ab fail"}
-      - alertname: CellgateQueueSkew
+      - alertname: CellgateTenantsWaiting
         eval_time: 80m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "At a one tenant waits over five times as long as the median"}
+            exp_annotations: {summary: "At a most busy tenants wait over 100 ms; add cores, routers or cells"}
+      - alertname: CellgateCacheTooSmall
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, cell: "1", tenant: spoke-ab}
+            exp_annotations:
+              summary: >-
+                On cell 1, entries of spoke-ab leave within three hours of their last use;
+                raise cache_gib or capacity_gib, as cellgate status says
       - alertname: CellgatePromisesBroken
         eval_time: 80m
         exp_alerts:

@@ -82,11 +82,22 @@ groups:
         for: 10m
         labels: {severity: critical}
         annotations: {summary: "Over 5% of the calls of {{ $labels.tenant }} fail"}
-      - alert: CellgateQueueSkew
-        expr: cellgate_router_queue_skew > 5
+      # A tenant that floods the cluster waits behind its own calls, which is fair. So this counts the tenants that wait.
+      - alert: CellgateTenantsWaiting
+        expr: >
+          count by (instance) (cellgate_router_queue_wait_p95_seconds > 0.1)
+          / count by (instance) (cellgate_router_queue_wait_p95_seconds > 0) > 0.5
         for: 15m
         labels: {severity: warning}
-        annotations: {summary: "At {{ $labels.instance }} one tenant waits over five times as long as the median"}
+        annotations: {summary: "At {{ $labels.instance }} most busy tenants wait over 100 ms; add cores, routers or cells"}
+      - alert: CellgateCacheTooSmall
+        expr: cellgate_cell_eviction_age_seconds < 3 * 3600
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            On cell {{ $labels.cell }}, entries of {{ $labels.tenant }} leave within three hours of their last use;
+            raise cache_gib or capacity_gib, as cellgate status says
       - alert: CellgatePromisesBroken
         expr: sum by (tenant, cause) (increase(cellgate_cell_broken_promises_total[30m])) > 0
         labels: {severity: warning}
