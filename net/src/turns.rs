@@ -137,3 +137,45 @@ pub(crate) fn turn_ends_at() -> Option<Instant> {
 pub fn waited() -> Duration {
     if contention::is_contended() { scheduler::with(Scheduler::waited) } else { Duration::ZERO }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use tokio::task::{LocalSet, spawn_local};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_quiet_tenants_task_passes_a_flood_that_was_there_first_and_the_flood_keeps_its_order() {
+        const FLOOD: usize = 200;
+        let [noisy, quiet]: [TenantName; 2] = ["spoke-noisy", "spoke-quiet"].map(|name| name.parse().unwrap());
+        contention::note_call(&noisy);
+        contention::note_call(&quiet);
+        let order = Rc::new(RefCell::new(Vec::new()));
+        let task = |tenant: &TenantName, number: usize| {
+            let turns = Turns::of_tenant(tenant);
+            let order = order.clone();
+            let work = async move {
+                let began = Instant::now();
+                while began.elapsed() < flow::QUANTUM {}
+                order.borrow_mut().push(number);
+            };
+            spawn_local(async move { turns.run(pin!(work)).await })
+        };
+        let run_all = async {
+            let mut tasks: Vec<_> = (0..FLOOD).map(|number| task(&noisy, number)).collect();
+            tasks.push(task(&quiet, FLOOD));
+            for task in tasks {
+                task.await.unwrap();
+            }
+        };
+        LocalSet::new().run_until(run_all).await;
+
+        let mut order = order.take();
+        let place = order.iter().position(|number| *number == FLOOD).unwrap();
+        assert!(place < FLOOD / 2, "the quiet task ran after {place} others");
+        order.remove(place);
+        assert!(order.into_iter().eq(0..FLOOD));
+    }
+}

@@ -1,6 +1,9 @@
 //! Lets calls in within each tenant's limits and the router's own, and queues the rest briefly and fairly.
 
 mod rate;
+mod slots;
+#[cfg(test)]
+mod tests;
 mod waits;
 
 use std::{
@@ -20,6 +23,7 @@ use cellgate_proto::Refusal;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use self::slots::Slots;
 pub use self::{rate::Rate, waits::skew};
 
 /// What a call in flight can hold at the smallest windows: its state, a window, and a piece or two on their way.
@@ -28,42 +32,6 @@ const CALL_BYTES: u64 = 64 << 10;
 const WAITING_CALL_BYTES: u64 = 24 << 10;
 /// What a stream that waits for an action holds.
 const STREAM_BYTES: u64 = 8 << 10;
-
-/// A count with a ceiling.
-struct Slots {
-    taken: AtomicU64,
-    max: AtomicU64,
-}
-
-impl Default for Slots {
-    fn default() -> Self {
-        Self { taken: 0.into(), max: u64::MAX.into() }
-    }
-}
-
-impl Slots {
-    fn set_max(&self, max: Option<u64>) {
-        self.max.store(max.unwrap_or(u64::MAX), Relaxed);
-    }
-
-    fn take(&self) -> bool {
-        self.take_leaving(0)
-    }
-
-    /// Takes one only if `reserve` stay free.
-    fn take_leaving(&self, reserve: u64) -> bool {
-        let max = self.max.load(Relaxed).saturating_sub(reserve);
-        self.taken.fetch_update(SeqCst, SeqCst, |taken| (taken < max).then_some(taken + 1)).is_ok()
-    }
-
-    fn has_room(&self) -> bool {
-        self.taken.load(SeqCst) < self.max.load(Relaxed)
-    }
-
-    fn give_back(&self) {
-        self.taken.fetch_sub(1, SeqCst);
-    }
-}
 
 /// One tenant's limits and use at this router.
 #[derive(Default)]
@@ -141,8 +109,7 @@ impl Gates {
 
     pub fn export(&self) {
         for (name, gate) in [("builds", self.builds), ("api", self.api), ("executions", self.executions)] {
-            metrics::gauge!("cellgate_router_calls_in_flight", "gate" => name)
-                .set(gate.slots.taken.load(Relaxed) as f64);
+            metrics::gauge!("cellgate_router_calls_in_flight", "gate" => name).set(gate.slots.taken() as f64);
             metrics::gauge!("cellgate_router_calls_waiting", "gate" => name).set(gate.waiting.load(Relaxed) as f64);
             // A tenant's slot may have been freed at another gate, and limits may have been raised.
             gate.let_in();
@@ -183,7 +150,7 @@ fn over(limit: &str) -> Refusal {
 impl Gate {
     /// A call may stall for minutes in its slot. So a tenant leaves as many free as it holds, up to a sixteenth of all.
     fn reserve_against(&self, share: &Share) -> u64 {
-        share.slots.taken.load(Relaxed).min(self.slots.max.load(Relaxed) / 16)
+        share.slots.taken().min(self.slots.max() / 16)
     }
 
     fn try_take(&'static self, share: &Arc<Share>) -> Option<Permit> {
@@ -214,7 +181,7 @@ impl Gate {
     pub async fn admit_stream(&'static self, share: &Share) -> Result<Permit, Refusal> {
         self.pace(share).await?;
         let own = share.streams.get_or_init(Arc::default);
-        let has_room = own.slots.taken.load(SeqCst) + self.slots.taken.load(SeqCst) < self.slots.max.load(Relaxed);
+        let has_room = own.slots.taken() + self.slots.taken() < self.slots.max();
         let permit = has_room.then(|| self.try_take(own)).flatten();
         permit.ok_or_else(|| over("executions at one router (limits.executions_in_flight)"))
     }
@@ -279,7 +246,7 @@ impl Gate {
                 !line.calls.is_empty()
             });
             let ready = lines.iter_mut().filter(|line| line.share.slots.has_room());
-            let Some(line) = ready.min_by_key(|line| (line.share.slots.taken.load(SeqCst), line.ready_since)) else {
+            let Some(line) = ready.min_by_key(|line| (line.share.slots.taken(), line.ready_since)) else {
                 return;
             };
             let Some(mut permit) = self.try_take(&line.share) else { return };
@@ -291,55 +258,5 @@ impl Gate {
                 unwanted.release();
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use futures_util::{FutureExt, future::LocalBoxFuture};
-
-    use super::*;
-
-    fn gate(slots: u64, waiting: u64) -> &'static Gate {
-        Gates::new(
-            &Limits {
-                calls_in_flight: slots,
-                calls_waiting: waiting,
-                queue_timeout: Duration::from_mins(1),
-                ..Limits::default()
-            },
-            1 << 40,
-        )
-        .builds
-    }
-
-    fn wait<'a>(gate: &'static Gate, share: &'a Arc<Share>) -> LocalBoxFuture<'a, Result<Permit, Refusal>> {
-        let mut call = gate.admit(share).boxed_local();
-        assert!((&mut call).now_or_never().is_none());
-        call
-    }
-
-    #[tokio::test]
-    async fn a_quiet_tenant_gets_the_next_slot_and_a_place_in_a_full_queue() {
-        let (gate, noisy, quiet) = (gate(2, 3), Arc::default(), Arc::default());
-        let mut held = vec![gate.admit(&noisy).await.unwrap(), gate.admit(&noisy).await.unwrap()];
-        let mut flood: Vec<_> = (0..3).map(|_| wait(gate, &noisy)).collect();
-        let late = wait(gate, &quiet);
-        assert!(flood.pop().unwrap().await.is_err());
-
-        held.pop();
-        let permit = late.await.unwrap();
-        assert!((&mut flood[0]).now_or_never().is_none());
-        drop(permit);
-        assert!(flood.remove(0).await.is_ok());
-    }
-
-    #[tokio::test]
-    async fn calls_that_give_up_leave_no_slot_taken() {
-        let (gate, share) = (gate(1, 10), Arc::default());
-        let held = gate.admit(&share).await.unwrap();
-        let (before_its_turn, after_its_turn) = (wait(gate, &share), wait(gate, &share));
-        drop((before_its_turn, held, after_its_turn));
-        assert_eq!((gate.slots.taken.load(SeqCst), gate.waiting.load(SeqCst), share.waiting.load(SeqCst)), (0, 0, 0));
     }
 }

@@ -87,3 +87,28 @@ impl Flow {
         self.spent.set(Duration::ZERO);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether a flow ever has to wait, if it works for `used` microseconds in each of 100 milliseconds.
+    fn has_to_wait(flow: &Flow, clock: &mut Instant, used: u64) -> bool {
+        for _ in 0..100 {
+            flow.charge(*clock, *clock + Duration::from_micros(used));
+            *clock += Duration::from_millis(1);
+        }
+        flow.must_wait()
+    }
+
+    #[test]
+    fn only_a_flow_that_takes_much_of_the_thread_has_to_wait_and_only_while_it_does() {
+        let mut clock = Instant::now();
+        let flow = Flow::new(clock);
+        assert!(!has_to_wait(&flow, &mut clock, 100));
+        assert!(has_to_wait(&flow, &mut clock, 500));
+        flow.begin_round();
+        clock += Duration::from_millis(20);
+        assert!(!has_to_wait(&flow, &mut clock, 100));
+    }
+}
