@@ -36,7 +36,7 @@ impl Trial {
 impl Contender {
     pub async fn trial(&self, prepared: &Prepared, pace: Pace) -> anyhow::Result<Trial> {
         // A proxy that loses the end of an answer would otherwise hold up the run for a minute.
-        let (pace, before) = (Pace { patience: Duration::from_secs(5), ..pace }, total_cpu(&self.meters)?);
+        let (pace, before) = (Pace { timeout: Duration::from_secs(5), ..pace }, total_cpu(&self.meters)?);
         let call = async |number| prepared.call(&self.clients[number as usize % self.clients.len()], number).await;
         let report = drive(pace, call).await;
         let cpu_micros =

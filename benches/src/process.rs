@@ -12,7 +12,7 @@ use anyhow::{Context, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::{net::TcpStream, time::sleep};
 
-const PATIENCE: Duration = Duration::from_secs(90);
+const TIMEOUT: Duration = Duration::from_secs(90);
 /// The unit of times in /proc.
 const TICK: Duration = Duration::from_millis(10);
 
@@ -31,7 +31,7 @@ pub async fn until<T>(what: &str, attempt: impl AsyncFn() -> anyhow::Result<T>) 
     let began = Instant::now();
     loop {
         match attempt().await {
-            Err(_) if began.elapsed() < PATIENCE => sleep(Duration::from_millis(10)).await,
+            Err(_) if began.elapsed() < TIMEOUT => sleep(Duration::from_millis(10)).await,
             outcome => return outcome.with_context(|| format!("gave up waiting until {what}")),
         }
     }
@@ -51,7 +51,7 @@ impl Process {
         let child = child.with_context(|| format!("cannot start {}", command.get_program().display()))?;
         let (mut process, began) = (Self { child, log: log.into() }, Instant::now());
         while TcpStream::connect(("127.0.0.1", port)).await.is_err() {
-            if process.child.try_wait()?.is_some() || began.elapsed() > PATIENCE {
+            if process.child.try_wait()?.is_some() || began.elapsed() > TIMEOUT {
                 bail!("{} did not come up:\n{}", command.get_program().display(), fs::read_to_string(log)?);
             }
             sleep(Duration::from_millis(10)).await;
@@ -67,7 +67,7 @@ impl Process {
         kill_process(Pid::from_child(&self.child), Signal::TERM)?;
         let began = Instant::now();
         while self.child.try_wait()?.is_none() {
-            ensure!(began.elapsed() < PATIENCE, "a process does not stop: see {}", self.log.display());
+            ensure!(began.elapsed() < TIMEOUT, "a process does not stop: see {}", self.log.display());
             sleep(Duration::from_millis(10)).await;
         }
         Ok(())

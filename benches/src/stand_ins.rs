@@ -20,7 +20,7 @@ use tokio_util::sync::DropGuard;
 
 use crate::{cluster::Cluster, process::until};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Returns once every cell holds a snapshot and has been heard. They run until the guard is dropped.
 pub async fn start(cluster: &Cluster, cells: u32) -> anyhow::Result<DropGuard> {
@@ -40,7 +40,7 @@ pub async fn start(cluster: &Cluster, cells: u32) -> anyhow::Result<DropGuard> {
 async fn join(cell: u32, topology: TopologyClient) -> anyhow::Result<()> {
     let request = &RegisterRequest { cell, process: random::id(), data_folder: random::id(), started_at: time::now() };
     let register = |channel| async move { ClusterServiceClient::new(channel).register(request.clone()).await };
-    until("a cell is registered", async || Ok(topology.call(PATIENCE, register).await?)).await?;
+    until("a cell is registered", async || Ok(topology.call(TIMEOUT, register).await?)).await?;
     let (held, mut applied) = watch::channel(Version::default());
     tokio::task::spawn_local(keep_watching(topology.clone(), held));
     applied.changed().await?;
@@ -56,7 +56,7 @@ async fn join(cell: u32, topology: TopologyClient) -> anyhow::Result<()> {
             ..CellReport::default()
         };
         let send = |channel| async move { ClusterServiceClient::new(channel).heartbeat(report.clone()).await };
-        let _ = topology.call(PATIENCE, send).await;
+        let _ = topology.call(TIMEOUT, send).await;
     };
     beat().await;
     tokio::task::spawn_local(async move {
@@ -72,7 +72,7 @@ async fn keep_watching(topology: TopologyClient, held: watch::Sender<Version>) {
     loop {
         let request = &WatchRequest { have: Some(held.borrow().clone()) };
         let watch = |channel| async move { ClusterServiceClient::new(channel).watch(request.clone()).await };
-        if let Ok(mut updates) = topology.call(PATIENCE, watch).await {
+        if let Ok(mut updates) = topology.call(TIMEOUT, watch).await {
             while let Ok(Some(update)) = updates.message().await {
                 if !update.more {
                     held.send_replace(update.version.unwrap_or_default());

@@ -8,13 +8,13 @@ use std::{
 use anyhow::anyhow;
 use futures_util::{StreamExt, TryStreamExt, stream::FuturesUnordered};
 use serde::Serialize;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::latencies::Latencies;
 
 /// So that a server which is down is not called in a tight loop.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(10);
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Pace {
@@ -23,12 +23,12 @@ pub struct Pace {
     /// Calls a second. Without it, each answer is followed by the next call at once.
     pub rate: Option<f64>,
     /// A call that takes longer counts as an error.
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 impl Pace {
     pub fn flat_out(duration: Duration, in_flight: usize) -> Self {
-        Self { duration, in_flight, rate: None, patience: PATIENCE }
+        Self { duration, in_flight, rate: None, timeout: TIMEOUT }
     }
 }
 
@@ -56,8 +56,8 @@ struct Tally {
     first_error: Option<String>,
 }
 
-async fn within<T>(patience: Duration, call: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    timeout(patience, call).await.unwrap_or_else(|_| Err(anyhow!("no answer within {patience:?}")))
+async fn within<T>(timeout: Duration, call: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    tokio::time::timeout(timeout, call).await.unwrap_or_else(|_| Err(anyhow!("no answer within {timeout:?}")))
 }
 
 /// `call` gets a number that counts up from zero, and says how many bytes of blobs it moved.
@@ -77,7 +77,7 @@ pub async fn drive(pace: Pace, call: impl AsyncFn(u64) -> anyhow::Result<u64>) -
                 sleep_until(due).await;
                 began = Instant::now();
             }
-            match within(pace.patience, call(number)).await {
+            match within(pace.timeout, call(number)).await {
                 Ok(bytes) => {
                     let mut tally = tally.borrow_mut();
                     tally.latencies.record(began.elapsed());
@@ -115,6 +115,6 @@ pub async fn for_each<T>(
     in_flight: usize,
     call: impl AsyncFn(T) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let calls = futures_util::stream::iter(items).map(|item| within(PATIENCE, call(item)));
+    let calls = futures_util::stream::iter(items).map(|item| within(TIMEOUT, call(item)));
     calls.buffer_unordered(in_flight).try_collect().await
 }

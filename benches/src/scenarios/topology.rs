@@ -23,7 +23,7 @@ use crate::{
 
 const CELLS: u32 = 1000;
 const TENANTS: usize = 100_000;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const LOOK_UPS_A_SECOND: f64 = 1000.0;
 const EDITS: usize = 3;
 
@@ -49,7 +49,7 @@ async fn claim_all(admin: &TopologyClient) -> anyhow::Result<()> {
             cell: cell_of(first),
         };
         let create = |channel| async move { ClaimServiceClient::new(channel).create_claim(request.clone()).await };
-        Ok(admin.call(PATIENCE, create).await.map(drop)?)
+        Ok(admin.call(TIMEOUT, create).await.map(drop)?)
     };
     for_each(0..CELLS as usize, 2, claim).await
 }
@@ -62,11 +62,11 @@ async fn look_up(admin: &TopologyClient, duration: Duration) -> Report {
         let cell = if turn.is_multiple_of(2) {
             let request = &ClassifyRequest { r#type: ClassifyType::Route.into(), value: tenant(number) };
             let ask = |channel| async move { ClassifyServiceClient::new(channel).classify(request.clone()).await };
-            admin.call(PATIENCE, ask).await?.cell
+            admin.call(TIMEOUT, ask).await?.cell
         } else {
             let request = &GetOwnerRequest { pair: Some(claimed(number)) };
             let ask = |channel| async move { ClaimServiceClient::new(channel).get_owner(request.clone()).await };
-            admin.call(PATIENCE, ask).await?.cell
+            admin.call(TIMEOUT, ask).await?.cell
         };
         ensure!(cell == cell_of(number), "a look-up named the wrong cell");
         Ok(0)
@@ -79,7 +79,7 @@ async fn update_with(updates: &mut Streaming<Update>, name: &str) -> anyhow::Res
     use cellgate_proto::v1::record::Kind;
     let (mut bytes, mut is_named) = (0, false);
     loop {
-        let update = tokio::time::timeout(PATIENCE, updates.message()).await??.context("the watch has ended")?;
+        let update = tokio::time::timeout(TIMEOUT, updates.message()).await??.context("the watch has ended")?;
         bytes += update.encoded_len();
         is_named |= update.put.iter().any(|record| matches!(&record.kind, Some(Kind::Tenant(new)) if new.name == name));
         match (update.more, is_named) {
@@ -100,7 +100,7 @@ pub async fn run(bench: &Bench) -> anyhow::Result<Section> {
     let identity = Identity::load(&cluster.folder.identity("router"), None)?;
     let watcher = TopologyClient::new(std::slice::from_ref(&cluster.address), &identity);
     let watch = |channel| async move { ClusterServiceClient::new(channel).watch(WatchRequest::default()).await };
-    let mut updates = watcher.call(PATIENCE, watch).await?;
+    let mut updates = watcher.call(TIMEOUT, watch).await?;
     let table_bytes = update_with(&mut updates, &tenant(0)).await?;
 
     look_up(&cluster.admin, bench.trial()).await;
