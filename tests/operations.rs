@@ -7,6 +7,7 @@ mod kubernetes;
 mod lab;
 mod metrics;
 mod page;
+mod shortage;
 mod soak;
 mod systemd;
 mod three_hosts;

@@ -1,10 +1,15 @@
 //! The document that `cellgate status --json` prints. Fields are added, never renamed.
 
-use std::collections::BTreeMap;
+pub mod troubles;
+
+use std::{collections::BTreeMap, time::Duration};
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::{Cell, Health, TenantState};
+use crate::{
+    Cell, Health, TenantState,
+    time::{DAY, HOUR, MINUTE, SECOND, millis_of},
+};
 
 /// In this document a cell is its plain number, and none is zero.
 type CellId = u32;
@@ -90,6 +95,10 @@ pub struct TenantStatus {
     pub hits: u64,
     pub misses: u64,
     pub evictions: u64,
+    /// How long the entries that left for lack of room in the last hour had gone unused: the median, on the owner.
+    pub eviction_age_seconds: Option<u64>,
+    /// The 95th percentile of how long its calls of the last five seconds waited, at the router where that is highest.
+    pub wait_seconds: Option<f64>,
     pub refusals: u64,
 }
 
@@ -190,6 +199,20 @@ impl TenantStatus {
         crate::CellId::new(self.cell)
     }
 
+    pub fn eviction_age(&self) -> Option<Duration> {
+        self.eviction_age_seconds.map(Duration::from_secs)
+    }
+
+    /// A tenant without recent calls has none.
+    pub fn wait(&self) -> Option<Duration> {
+        Duration::try_from_secs_f64(self.wait_seconds?).ok()
+    }
+
+    /// The wait, if it is more than an idle cluster shows now and then.
+    pub fn notable_wait(&self) -> Option<Duration> {
+        self.wait().filter(|wait| *wait >= Duration::from_millis(10))
+    }
+
     /// The old cell has listed only a part while the move begins.
     pub fn bytes_to_move(&self) -> u64 {
         self.to_copy_bytes.max(self.used_bytes)
@@ -209,6 +232,14 @@ pub fn bytes_in_words(bytes: u64) -> String {
         0 => format!("{bytes} B"),
         _ => format!("{:.1} {}iB", bytes as f64 / (1u64 << (10 * unit)) as f64, ["", "K", "M", "G", "T", "P"][unit]),
     }
+}
+
+/// `40 ms`, `12 min` or `3 days`: whole units, of which there are at least two if they are not milliseconds.
+pub fn span_in_words(span: Duration) -> String {
+    let units = [("days", DAY), ("h", HOUR), ("min", MINUTE), ("s", SECOND)];
+    let millis = millis_of(span);
+    let (name, unit) = units.into_iter().find(|(_, unit)| millis >= 2 * unit).unwrap_or(("ms", 1));
+    format!("{} {name}", millis / unit)
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! `cellgate status`
 
-use cellgate_model::status::{CellStatus, Status, TenantStatus, bytes_in_words};
+use cellgate_model::status::{CellStatus, Status, TenantStatus, bytes_in_words, span_in_words, troubles};
 
 use crate::{cluster::Cluster, output};
 
@@ -56,6 +56,8 @@ fn tenant_row(tenant: &TenantStatus) -> [String; 8] {
             .map(|cell| format!("standby {cell}{}", if tenant.standby_caught_up { "" } else { " (not caught up)" })),
         (!tenant.replicas.is_empty()).then(|| format!("replicas {}", list(&tenant.replicas))),
         (!tenant.purging.is_empty()).then(|| format!("purging on {}", list(&tenant.purging))),
+        tenant.eviction_age().map(|age| format!("evicts after {} unused", span_in_words(age))),
+        tenant.notable_wait().map(|wait| format!("calls wait {}", span_in_words(wait))),
         tenant.removed.then(|| "retired".into()),
     ];
     [
@@ -100,12 +102,16 @@ fn print(status: &Status) -> anyhow::Result<()> {
         ]
     });
     output::table(["ROUTER", "REGION", "SNAPSHOT", "QUEUE SKEW", "VERSION"], routers)?;
-    if status.default_callers.is_empty() {
-        return Ok(());
+    if !status.default_callers.is_empty() {
+        let callers = status.default_callers.iter().map(|(caller, calls)| [caller.clone(), calls.to_string()]);
+        output::line("")?;
+        output::table(["STILL ON DEFAULT", "CALLS"], callers)?;
     }
-    output::line("")?;
-    output::table(
-        ["STILL ON DEFAULT", "CALLS"],
-        status.default_callers.iter().map(|(caller, calls)| [caller.clone(), calls.to_string()]),
-    )
+    // They come last, where the eye is when a long output ends.
+    let troubles = troubles::list(status);
+    if !troubles.is_empty() {
+        output::line("")?;
+        output::table(["TROUBLES"], troubles.into_iter().map(|trouble| [trouble]))?;
+    }
+    Ok(())
 }

@@ -3,7 +3,6 @@
 mod access;
 mod chart;
 mod history;
-mod troubles;
 mod view;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};

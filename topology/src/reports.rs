@@ -1,6 +1,6 @@
 //! What cells and routers report to topology, and its conversion from protobuf.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use cellgate_model::{
     CellId, Progress, PurgeMark, TenantName, Timestamp, Version,
@@ -65,6 +65,8 @@ pub struct RouterReport {
     /// Refused calls by tenant, since the router started.
     pub refusals: BTreeMap<String, u64>,
     pub queue_skew: f64,
+    /// For each tenant with recent calls, the 95th percentile of how long they waited.
+    pub waits: BTreeMap<String, Duration>,
 }
 
 /// One router's calls to one cell in the last five seconds.
@@ -84,6 +86,8 @@ pub struct Usage {
     pub hits: u64,
     pub misses: u64,
     pub evictions: u64,
+    /// How long the entries that lately left for lack of room had gone unused.
+    pub eviction_age: Option<Duration>,
     /// The purge that the cell has completed.
     pub purge_mark: PurgeMark,
     /// Calls by account. Only the tenant `default` has them.
@@ -163,6 +167,7 @@ impl From<v1::RouterReport> for RouterReport {
         let calls_to_a_cell = |calls: v1::CellCalls| {
             Some(CellCalls { cell: CellId::new(calls.cell)?, total: calls.total, failed: calls.failed })
         };
+        let wait = |(tenant, seconds)| Some((tenant, Duration::try_from_secs_f64(seconds).ok()?));
         Self {
             process: wire.process,
             software: wire.software,
@@ -172,6 +177,7 @@ impl From<v1::RouterReport> for RouterReport {
             calls: wire.calls.into_iter().filter_map(calls_to_a_cell).collect(),
             refusals: wire.refusals,
             queue_skew: wire.queue_skew,
+            waits: wire.queue_waits.into_iter().filter_map(wait).collect(),
         }
     }
 }
@@ -185,6 +191,7 @@ impl From<v1::TenantUsage> for Usage {
             hits: wire.hits,
             misses: wire.misses,
             evictions: wire.evictions,
+            eviction_age: wire.eviction_age_millis.map(Duration::from_millis),
             purge_mark: PurgeMark(wire.purge_mark),
             callers: wire.callers,
         }

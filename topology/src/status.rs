@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use cellgate_model::{
@@ -137,6 +137,7 @@ impl Sources<'_> {
         let is_purging =
             |cell: &CellId| usage_on(*cell).map(|usage| usage.purge_mark).unwrap_or_default() < tenant.purge_mark;
         let on_owner = placement.owner.and_then(usage_on);
+        let waits = self.live_routers.iter().filter_map(|report| report.waits.get(tenant.name.as_str()));
         TenantStatus {
             name: tenant.name.to_string(),
             cell: cell_field(placement.owner),
@@ -160,6 +161,8 @@ impl Sources<'_> {
             hits: sum(|usage| usage.hits),
             misses: sum(|usage| usage.misses),
             evictions: on_owner.map_or(0, |usage| usage.evictions),
+            eviction_age_seconds: on_owner.and_then(|usage| usage.eviction_age).map(|age| age.as_secs()),
+            wait_seconds: waits.max().map(Duration::as_secs_f64),
             refusals: self.live_routers.iter().filter_map(|report| report.refusals.get(tenant.name.as_str())).sum(),
         }
     }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use cellgate_model::{
     TenantName, TenantState, Timestamp,
-    status::{CellStatus, Status, TenantStatus, bytes_in_words},
+    status::{CellStatus, Status, TenantStatus, bytes_in_words, span_in_words, troubles},
 };
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
@@ -12,11 +12,11 @@ use super::{
     access::Viewer,
     chart,
     history::{Figure, History, Hour},
-    troubles,
 };
 
 const MAX_TENANTS: usize = 200;
 const MAX_CALLERS: usize = 50;
+const MAX_WAITING: usize = 20;
 const MAX_TROUBLES: usize = 20;
 const LOOKUPS: [(Figure, &str); 2] = [(Figure::Hits, "hits"), (Figure::Misses, "misses")];
 
@@ -43,6 +43,7 @@ pub fn render(status: &Status, history: &History, viewer: &Viewer, now: Timestam
                 }
                 (summary(status, &troubles))
                 (last_hour(&history.hour(&status.tenants, now)))
+                (waiting(&status.tenants))
                 (tenants(status, history, now))
                 (cells(&status.cells))
                 div.pair { (routers(status)) (default_callers(status)) }
@@ -96,7 +97,7 @@ fn tenants(status: &Status, history: &History, now: Timestamp) -> Markup {
             html! { (percent(tenant.hit_rate())) },
             chart::bars(&history.hour([tenant], now), &LOOKUPS, "Hits and misses"),
             usage(tenant.used_bytes, tenant.budget_bytes),
-            html! { (number(tenant.evictions)) },
+            evictions(tenant),
             html! { (number(tenant.refusals)) },
         ]
     });
@@ -106,6 +107,31 @@ fn tenants(status: &Status, history: &History, now: Timestamp) -> Markup {
             h2 { "Tenants" }
             (table(headings, rows, "No tenant yet: add [[tenants]] to config.toml."))
             (left_out(status.tenants.len(), MAX_TENANTS))
+        }
+    }
+}
+
+fn evictions(tenant: &TenantStatus) -> Markup {
+    html! {
+        (number(tenant.evictions))
+        @if let Some(age) = tenant.eviction_age() { small { "after " (span_in_words(age)) " unused" } }
+    }
+}
+
+/// The section is left out while nobody waits.
+fn waiting(tenants: &[TenantStatus]) -> Markup {
+    let mut waits: Vec<_> = tenants.iter().filter_map(|tenant| Some((tenant, tenant.notable_wait()?))).collect();
+    waits.sort_by_key(|(_, wait)| Reverse(*wait));
+    let rows = waits.iter().take(MAX_WAITING);
+    let rows = rows.map(|(tenant, wait)| [text(&tenant.name), html! { (tenant.cell) }, text(&span_in_words(*wait))]);
+    html! {
+        @if !waits.is_empty() {
+            section #waiting {
+                h2 { "Tenants whose calls wait" }
+                (table(["Tenant", "Cell", "Wait, 95th percentile"], rows, "Nobody."))
+                (left_out(waits.len(), MAX_WAITING))
+                p.quiet { "In the last five seconds. A tenant with many calls in flight waits behind its own." }
+            }
         }
     }
 }

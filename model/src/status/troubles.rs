@@ -1,0 +1,128 @@
+//! What an operator should look at, in sentences. The page and `cellgate status` show the same list.
+//!
+//! The thresholds are those of deploy/prometheus/alerts.yml.
+
+use std::time::Duration;
+
+use cellgate_proto::GIB;
+use foldhash::HashMap;
+
+use super::{CellStatus, Status, TenantStatus, bytes_in_words, span_in_words};
+use crate::TenantState;
+
+const LOW_DISK: u64 = GIB;
+const HIGH_SATURATION: f64 = 0.8;
+const LONG_WAIT: Duration = Duration::from_millis(100);
+/// Bazel trusts for this long that a blob is still there, so entries that leave sooner are missed.
+const SHORT_EVICTION_AGE: Duration = Duration::from_hours(3);
+
+pub fn list(status: &Status) -> Vec<String> {
+    let mut troubles = Vec::new();
+    if status.config.set_aside {
+        troubles.push("Another replica's config.toml is in force, not this one's.".into());
+    }
+    if !status.config.valid {
+        troubles.push("config.toml is invalid. The last valid version stays in force.".into());
+    }
+    if status.routers.is_empty() {
+        troubles.push("No router is reporting.".into());
+    }
+    troubles.extend(overload(&status.tenants));
+    for cell in status.cells.iter().filter(|cell| !cell.orphaned) {
+        troubles.extend(of_cell(cell));
+        if cell.sequence_saturation > HIGH_SATURATION {
+            troubles.push(format!("Cell {} has used {:.0}% of its ids.", cell.id, 100.0 * cell.sequence_saturation));
+        }
+    }
+    let cells: HashMap<_, _> = status.cells.iter().map(|cell| (cell.id, cell)).collect();
+    for tenant in status.tenants.iter().filter(|tenant| tenant.state != TenantState::Disabled) {
+        match cells.get(&tenant.cell).filter(|cell| cell.healthy) {
+            Some(cell) => troubles.extend(lack_of_room(tenant, cell)),
+            None => troubles.push(format!("{} has no healthy cell.", tenant.name)),
+        }
+    }
+    troubles
+}
+
+fn of_cell(cell: &CellStatus) -> Option<String> {
+    let id = cell.id;
+    if !cell.healthy {
+        Some(format!("Cell {id} is not healthy ({}).", cell.health))
+    } else if cell.trouble.is_some() {
+        Some(format!("Cell {id} is {}.", cell.health))
+    } else if cell.has_reported() && cell.disk_free_bytes < LOW_DISK {
+        Some(format!("Cell {id} has {} of disk left.", bytes_in_words(cell.disk_free_bytes)))
+    } else {
+        None
+    }
+}
+
+/// A tenant that floods the cluster waits behind its own calls, which is fair. It is a trouble when most tenants wait.
+fn overload(tenants: &[TenantStatus]) -> Option<String> {
+    let waits = || tenants.iter().filter_map(TenantStatus::wait);
+    let calling = waits().count();
+    let waiting = waits().filter(|wait| *wait > LONG_WAIT).count();
+    let long = span_in_words(LONG_WAIT);
+    (2 * waiting > calling).then(|| {
+        format!("Calls wait over {long} for {waiting} of {calling} busy tenants: add cores, routers or cells.")
+    })
+}
+
+fn lack_of_room(tenant: &TenantStatus, cell: &CellStatus) -> Option<String> {
+    let age = tenant.eviction_age().filter(|age| *age < SHORT_EVICTION_AGE)?;
+    let is_full = |used: u64, room: u64| used >= room / 2;
+    let cure = if tenant.budget_bytes.is_some_and(|budget| is_full(tenant.used_bytes, budget)) {
+        "its cache_gib".into()
+    } else if cell.has_reported() && is_full(cell.stored_bytes, cell.capacity_bytes) {
+        format!("capacity_gib of cell {}", cell.id)
+    } else {
+        // The age is that of the last hour, and room has been made since.
+        return None;
+    };
+    let (name, age) = (&tenant.name, span_in_words(age));
+    Some(format!("{name} is full: entries leave {age} after their last use, so builds lose hits. Raise {cure}."))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_eviction_age_names_the_limit_that_is_reached() {
+        for (age, budget, stored, expected) in [
+            (Some(600), Some(10), 10, Some("10 min after their last use, so builds lose hits. Raise its cache_gib.")),
+            (Some(600), None, 99, Some("Raise capacity_gib of cell 1.")),
+            (Some(600), Some(50), 99, Some("Raise capacity_gib of cell 1.")),
+            (Some(600), Some(50), 10, None),
+            (Some(3 * 3600), Some(10), 99, None),
+            (None, Some(10), 99, None),
+        ] {
+            let tenant =
+                TenantStatus { eviction_age_seconds: age, budget_bytes: budget, used_bytes: 9, ..Default::default() };
+            let cell = CellStatus {
+                id: 1,
+                version: "1".into(),
+                stored_bytes: stored,
+                capacity_bytes: 100,
+                ..Default::default()
+            };
+            match (lack_of_room(&tenant, &cell), expected) {
+                (Some(trouble), Some(ending)) => assert!(trouble.ends_with(ending), "{trouble}"),
+                (trouble, expected) => assert_eq!(trouble.as_deref(), expected, "{age:?} {budget:?} {stored}"),
+            }
+        }
+    }
+
+    #[test]
+    fn waiting_is_a_trouble_only_if_most_busy_tenants_wait() {
+        for (waits, expected) in [
+            (&[None, None][..], false),
+            (&[Some(0.5), Some(0.001)], false),
+            (&[Some(0.5), Some(0.2), Some(0.001), None, None], true),
+            (&[Some(0.05), Some(0.05)], false),
+        ] {
+            let tenant = |wait: &Option<f64>| TenantStatus { wait_seconds: *wait, ..Default::default() };
+            assert_eq!(overload(&waits.iter().map(tenant).collect::<Vec<_>>()).is_some(), expected, "{waits:?}");
+        }
+    }
+}
