@@ -21,7 +21,7 @@ use std::{
 
 use cellgate_model::TenantName;
 
-pub use self::contention::keep_watch;
+pub use self::{contention::keep_watch, flow::Work};
 use self::{
     flow::{Flow, Ticket},
     scheduler::Scheduler,
@@ -42,8 +42,8 @@ enum Owner {
 pub struct Turns(RefCell<Owner>);
 
 /// One task's place with the scheduler.
-#[derive(Default)]
 struct Task {
+    kind: Work,
     /// Set for a call on a connection that several tenants share.
     flow: Option<Rc<Flow>>,
     parked: Option<Parked>,
@@ -79,8 +79,8 @@ impl Turns {
     }
 
     /// Runs the connection's own work, or one of its calls, in its tenant's turns.
-    pub async fn run<T>(&self, mut work: Pin<&mut impl Future<Output = T>>) -> T {
-        let mut task = Task::default();
+    pub async fn run<T>(&self, kind: Work, mut work: Pin<&mut impl Future<Output = T>>) -> T {
+        let mut task = Task { kind, flow: None, parked: None };
         poll_fn(|cx| {
             if task.parked.is_none() && !contention::is_contended() {
                 return work.as_mut().poll(cx);
@@ -113,7 +113,7 @@ impl Turns {
             return work.poll(cx);
         };
         if flow.must_wait() {
-            let ticket = flow.park(cx.waker());
+            let ticket = flow.park(task.kind, cx.waker());
             task.parked = Some(Parked { flow, ticket, since: Instant::now() });
             return Poll::Pending;
         }
@@ -161,7 +161,7 @@ mod tests {
                 while began.elapsed() < flow::QUANTUM {}
                 order.borrow_mut().push(number);
             };
-            spawn_local(async move { turns.run(pin!(work)).await })
+            spawn_local(async move { turns.run(Work::Call, pin!(work)).await })
         };
         let run_all = async {
             let mut tasks: Vec<_> = (0..FLOOD).map(|number| task(&noisy, number)).collect();

@@ -26,7 +26,12 @@ use super::{
     http1,
     http2::{self, PREFACE},
 };
-use crate::{BoxError, Coalesced, Stream, tls::Certificate, turns::Turns, windows::WindowBudget};
+use crate::{
+    BoxError, Coalesced, Stream,
+    tls::Certificate,
+    turns::{Turns, Work},
+    windows::WindowBudget,
+};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 pub const HEADER_BYTES: u32 = 32 * 1024;
@@ -133,7 +138,7 @@ async fn speak_http<H: Handler>(
         io.allow_reads(if connection.handle.is_trusted() { 32 } else { usize::from(!io.is_backed_up()) });
         http.as_mut().poll(cx)
     });
-    connection.turns.run(pin!(io.drive(obeying))).await?
+    connection.turns.run(Work::Connection, pin!(io.drive(obeying))).await?
 }
 
 #[cfg(test)]

@@ -19,6 +19,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use super::{Connection, HEADER_BYTES, Handler, Incoming, connection::Settings};
 use crate::{
     Backlog, Body, Outgoing, Piece,
+    turns::Work,
     windows::{CONNECTION_WINDOW, FIRST_STREAM_WINDOW, Windows},
 };
 
@@ -60,7 +61,7 @@ pub async fn serve<H: Handler>(
             let (handler, connection, backlog) = (handler.clone(), connection.clone(), backlog.clone());
             let call = async move {
                 let answering = pin!(answer(handler, request, responder, &connection, backlog));
-                connection.turns.run(answering).await;
+                connection.turns.run(Work::Call, answering).await;
             };
             // Boxed, since spawning it copies it five times.
             tokio::task::spawn_local(Box::pin(call));

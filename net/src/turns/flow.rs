@@ -14,9 +14,44 @@ const LIGHT_SHARE: u32 = 8;
 /// How far a light flow may run ahead of that share.
 const BURST: Duration = Duration::from_millis(1);
 
-/// A parked task's place in its flow's line.
+/// A connection's task goes ahead of its flow's calls after this many of their turns.
+const CALLS_BEFORE_CONNECTION: u32 = 64;
+
+/// What a task does.
 #[derive(Clone, Copy)]
-pub struct Ticket(u64);
+pub enum Work {
+    /// It reads and writes a connection. Behind thousands of calls it would answer a ping too late, and be taken for dead.
+    Connection,
+    Call,
+}
+
+/// A parked task's place in its line.
+#[derive(Clone, Copy)]
+pub struct Ticket {
+    work: Work,
+    number: u64,
+}
+
+/// Parked tasks, in the order in which they came.
+#[derive(Default)]
+struct Line {
+    wakers: RefCell<VecDeque<Waker>>,
+    /// How many have left it so far.
+    released: Cell<u64>,
+}
+
+impl Line {
+    fn is_empty(&self) -> bool {
+        self.wakers.borrow().is_empty()
+    }
+
+    fn release_first(&self) {
+        if let Some(waker) = self.wakers.borrow_mut().pop_front() {
+            self.released.update(|count| count + 1);
+            waker.wake();
+        }
+    }
+}
 
 /// The tasks of one tenant on one thread.
 pub struct Flow {
@@ -25,9 +60,10 @@ pub struct Flow {
     charged_at: Cell<Instant>,
     /// What it has used of this round, if it is busy.
     spent: Cell<Duration>,
-    parked: RefCell<VecDeque<Waker>>,
-    /// How many tasks have left the line so far.
-    released: Cell<u64>,
+    connections: Line,
+    calls: Line,
+    /// The calls that were released since a connection was.
+    calls_in_a_row: Cell<u32>,
 }
 
 impl Flow {
@@ -36,8 +72,9 @@ impl Flow {
             debt: Cell::default(),
             charged_at: now.into(),
             spent: Cell::default(),
-            parked: RefCell::default(),
-            released: 0.into(),
+            connections: Line::default(),
+            calls: Line::default(),
+            calls_in_a_row: 0.into(),
         }
     }
 
@@ -46,7 +83,7 @@ impl Flow {
     }
 
     pub fn has_parked(&self) -> bool {
-        !self.parked.borrow().is_empty()
+        !self.connections.is_empty() || !self.calls.is_empty()
     }
 
     /// Whether a task that wakes has to join the line.
@@ -54,21 +91,33 @@ impl Flow {
         self.is_round_over() || self.has_parked()
     }
 
-    pub fn park(&self, waker: &Waker) -> Ticket {
-        let mut parked = self.parked.borrow_mut();
-        parked.push_back(waker.clone());
-        Ticket(self.released.get() + parked.len() as u64)
+    fn line(&self, work: Work) -> &Line {
+        match work {
+            Work::Connection => &self.connections,
+            Work::Call => &self.calls,
+        }
+    }
+
+    pub fn park(&self, work: Work, waker: &Waker) -> Ticket {
+        let line = self.line(work);
+        let mut wakers = line.wakers.borrow_mut();
+        wakers.push_back(waker.clone());
+        Ticket { work, number: line.released.get() + wakers.len() as u64 }
     }
 
     pub fn is_released(&self, ticket: Ticket) -> bool {
-        ticket.0 <= self.released.get()
+        ticket.number <= self.line(ticket.work).released.get()
     }
 
-    /// Wakes the first task of the line. One at a time, so that the runtime's own queue stays short.
+    /// Wakes the task whose turn is next. One at a time, so that the runtime's own queue stays short.
     pub fn release_next(&self) {
-        if let Some(waker) = self.parked.borrow_mut().pop_front() {
-            self.released.update(|count| count + 1);
-            waker.wake();
+        let is_connection_due = self.calls.is_empty() || self.calls_in_a_row.get() >= CALLS_BEFORE_CONNECTION;
+        if is_connection_due && !self.connections.is_empty() {
+            self.calls_in_a_row.set(0);
+            self.connections.release_first();
+        } else {
+            self.calls_in_a_row.update(|count| count.saturating_add(1));
+            self.calls.release_first();
         }
     }
 
@@ -99,6 +148,18 @@ mod tests {
             *clock += Duration::from_millis(1);
         }
         flow.must_wait()
+    }
+
+    #[test]
+    fn a_connection_does_not_wait_behind_all_of_its_flows_calls() {
+        let flow = Flow::new(Instant::now());
+        let calls: Vec<Ticket> = (0..1000).map(|_| flow.park(Work::Call, Waker::noop())).collect();
+        let connection = flow.park(Work::Connection, Waker::noop());
+        while !flow.is_released(connection) {
+            flow.release_next();
+        }
+        let released = calls.iter().filter(|call| flow.is_released(**call)).count();
+        assert_eq!(released, CALLS_BEFORE_CONNECTION as usize);
     }
 
     #[test]

@@ -18,12 +18,15 @@ use h2::client::{ResponseFuture, SendRequest};
 use http::Request;
 use tokio::sync::Notify;
 
-use super::link::{self, Link};
+use super::link::{self, Link, Silence};
 
 /// Calls that come this soon after a failed connect fail with it.
 const FAIL_FAST: Duration = Duration::from_millis(40);
 /// A tenant's own connection is closed after this long without a call.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A cell that was heard this lately is alive. A dead one is thus still noticed as soon as a connection's pings allow.
+const ALIVE_FOR: Duration = Duration::from_millis(1400);
 
 /// Why a backend has not answered a call.
 pub enum Failure {
@@ -81,13 +84,22 @@ pub struct Endpoint {
     /// Those that are open or being opened.
     connections: Rc<Cell<usize>>,
     goodbye_at: Cell<Option<Instant>>,
+    /// On any connection.
+    heard_at: Cell<Option<Instant>>,
     quickest_answer: Cell<Duration>,
 }
 
 impl Endpoint {
     pub fn new(dialer: Dialer, windows: Arc<WindowBudget>) -> Rc<Self> {
         let quickest_answer = Duration::MAX.into();
-        Rc::new(Self { dialer, windows, connections: Rc::default(), goodbye_at: None.into(), quickest_answer })
+        Rc::new(Self {
+            dialer,
+            windows,
+            connections: Rc::default(),
+            goodbye_at: None.into(),
+            heard_at: None.into(),
+            quickest_answer,
+        })
     }
 
     pub fn connections(&self) -> usize {
@@ -197,11 +209,7 @@ impl Lane {
         drop(self);
         let link = driver.link.clone();
         let if_still_in_use = || lane.upgrade().filter(|lane| lane.is_on(&link));
-        let on_beat = |beat| {
-            if let Some(lane) = if_still_in_use() {
-                lane.note_beat(beat);
-            }
-        };
+        let on_beat = |beat| if_still_in_use().map_or(Silence::Suspect, |lane| lane.note_beat(beat));
         driver.run(tenant.as_ref(), on_beat).await;
         if let Some(lane) = if_still_in_use() {
             lane.check_open();
@@ -209,8 +217,9 @@ impl Lane {
         }
     }
 
-    fn note_beat(&self, beat: link::Beat) {
+    fn note_beat(&self, beat: link::Beat) -> Silence {
         if beat.was_heard {
+            self.endpoint.heard_at.set(Some(Instant::now()));
             // A cell that drains still sends, so that only counts on a connection which it has not said goodbye on.
             self.endpoint.goodbye_at.set(None);
             self.check_open();
@@ -218,6 +227,8 @@ impl Lane {
         if self.tenant.is_some() && beat.idle >= IDLE_TIMEOUT {
             self.state.replace(State::Idle);
         }
+        let is_cell_alive = self.endpoint.heard_at.get().is_some_and(|at| at.elapsed() < ALIVE_FOR);
+        if self.tenant.is_some() && is_cell_alive { Silence::Excused } else { Silence::Suspect }
     }
 
     fn is_on(&self, other: &Rc<Link>) -> bool {

@@ -14,7 +14,7 @@ use cellgate_model::{Snapshot, TenantName};
 use cellgate_net::{
     Backlog, BoxError, Coalesced, Dialer, Piece, Stream,
     tls::Certificate,
-    turns::Turns,
+    turns::{Turns, Work},
     windows::{CONNECTION_WINDOW, FIRST_STREAM_WINDOW, OpenStream, WindowBudget, Windows},
 };
 use h2::{
@@ -28,6 +28,8 @@ const READS_IN_A_TURN: usize = 64;
 const BEAT: Duration = Duration::from_millis(200);
 const PING_AFTER_BEATS: u32 = 2;
 const DEAD_AFTER_BEATS: u32 = 8;
+/// For a connection that is only backed up, since its cell answers on another.
+const BUSY_FOR_BEATS: u32 = 150;
 
 /// What the calls on a connection share with the task that drives it.
 pub struct Link {
@@ -58,6 +60,15 @@ pub struct Beat {
     pub was_heard: bool,
     /// How long there has been no call.
     pub idle: Duration,
+}
+
+/// What it means if a connection is silent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Silence {
+    /// The cell may be gone.
+    Suspect,
+    /// A busy tenant's calls may be ahead of the ping. That must not count against the cell.
+    Excused,
 }
 
 /// The half of a connection that reads and writes its socket.
@@ -94,7 +105,7 @@ pub async fn connect(dialer: &Dialer, budget: &Arc<WindowBudget>) -> Result<(Sen
 
 impl Driver {
     /// Returns when the connection has ended or was given up. It runs in the turns of `tenant`, if it is that one's own.
-    pub async fn run(self, tenant: Option<&TenantName>, on_beat: impl Fn(Beat)) {
+    pub async fn run(self, tenant: Option<&TenantName>, on_beat: impl Fn(Beat) -> Silence) {
         let Self { link, mut connection, io, pings } = self;
         let mut given_up = pin!(watch(&io, &link, pings, on_beat));
         let driven = poll_fn(|cx| {
@@ -110,20 +121,24 @@ impl Driver {
             outcome
         });
         let turns = tenant.map_or_else(Turns::default, Turns::of_tenant);
-        let _ = turns.run(pin!(io.drive(driven))).await;
+        let _ = turns.run(Work::Connection, pin!(io.drive(driven))).await;
     }
 }
 
 /// Returns when the connection must be given up: calls are waiting, and the cell does not even answer a ping.
-async fn watch(io: &Coalesced<Stream>, link: &Link, mut pings: Option<PingPong>, on_beat: impl Fn(Beat)) {
+async fn watch(io: &Coalesced<Stream>, link: &Link, mut pings: Option<PingPong>, on_beat: impl Fn(Beat) -> Silence) {
     let mut silent_beats = 0;
     let mut idle = Duration::ZERO;
-    while silent_beats < DEAD_AFTER_BEATS && !link.is_revoked.get() {
+    let mut allowed_beats = DEAD_AFTER_BEATS;
+    while silent_beats < allowed_beats && !link.is_revoked.get() {
         tokio::time::sleep(BEAT).await;
         let was_heard = io.take_heard();
         let has_calls = link.windows.streams() > 0;
         idle = if link.was_called.take() || has_calls { Duration::ZERO } else { idle + BEAT };
-        on_beat(Beat { was_heard, idle });
+        allowed_beats = match on_beat(Beat { was_heard, idle }) {
+            Silence::Suspect => DEAD_AFTER_BEATS,
+            Silence::Excused => BUSY_FOR_BEATS,
+        };
         let Some(pings) = &mut pings else { continue };
         silent_beats = if was_heard || !has_calls { 0 } else { silent_beats + 1 };
         if silent_beats == PING_AFTER_BEATS {
