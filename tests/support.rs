@@ -4,6 +4,8 @@ mod bazel;
 mod bucket;
 mod client;
 mod cluster;
+#[allow(dead_code)]
+pub mod damage;
 mod link;
 mod load;
 mod postgres;
