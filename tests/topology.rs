@@ -1,5 +1,6 @@
 //! Topology, on each kind of database.
 
+mod clocks;
 mod operating;
 mod registry;
 mod replicas;

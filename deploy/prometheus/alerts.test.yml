@@ -7,6 +7,7 @@ tests:
       - {series: 'up{job="cellgate-cell", instance="a"}', values: 1x9 0x90}
       - {series: 'cellgate_topology_connected{instance="a"}', values: 1x9 0x90}
       - {series: 'cellgate_topology_database_up', values: 1x9 0x90}
+      - {series: 'cellgate_clock_skew_seconds{instance="a"}', values: 1x9 -660x90}
       - {series: 'cellgate_topology_config_valid', values: 1x9 0x90}
       - {series: 'cellgate_certificate_expiry_timestamp_seconds{name="public"}', values: 1210200x100}
       - {series: 'cellgate_audit_dropped_total{instance="a"}', values: 0x9 1+1x90}
@@ -52,6 +53,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "Topology cannot reach its database, and can change nothing"}
+      - alertname: CellgateClockWrong
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "The clock of a differs from the cluster's time"}
       - alertname: CellgateConfigInvalid
         eval_time: 80m
         exp_alerts:

@@ -16,6 +16,11 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations: {summary: "Topology cannot reach its database, and can change nothing"}
+      - alert: CellgateClockWrong
+        expr: abs(cellgate_clock_skew_seconds) > 5
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The clock of {{ $labels.instance }} differs from the cluster's time"}
       - alert: CellgateConfigInvalid
         expr: cellgate_topology_config_valid == 0
         for: 5m

@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{
     Cell, Health, TenantState,
-    time::{DAY, HOUR, MINUTE, SECOND, millis_of},
+    time::{DAY, HOUR, MINUTE, SECOND, Skew, millis_of},
 };
 
 /// In this document a cell is its plain number, and none is zero.
@@ -26,6 +26,8 @@ pub struct Status {
     pub routers: Vec<RouterStatus>,
     /// Calls on the tenant `default`, by account.
     pub default_callers: BTreeMap<String, u64>,
+    /// How far the clock of this replica's machine is ahead of the cluster's time.
+    pub clock_skew_seconds: Option<f64>,
 }
 
 /// Whether config.toml is in force.
@@ -62,6 +64,8 @@ pub struct CellStatus {
     pub capacity_bytes: u64,
     pub disk_free_bytes: u64,
     pub sequence_saturation: f64,
+    /// How far its machine's clock is ahead of the cluster's time.
+    pub clock_skew_seconds: Option<f64>,
 }
 
 /// Where one tenant is, and its figures from all of its cells.
@@ -112,6 +116,8 @@ pub struct RouterStatus {
     /// It holds topology's latest snapshot.
     pub current: bool,
     pub queue_skew: f64,
+    /// How far its machine's clock is ahead of the cluster's time.
+    pub clock_skew_seconds: Option<f64>,
 }
 
 /// What a cell is doing, as docs/topology.md describes it under Health.
@@ -240,6 +246,13 @@ pub fn span_in_words(span: Duration) -> String {
     let millis = millis_of(span);
     let (name, unit) = units.into_iter().find(|(_, unit)| millis >= 2 * unit).unwrap_or(("ms", 1));
     format!("{} {name}", millis / unit)
+}
+
+/// `11 min ahead of the cluster's time`
+pub fn skew_in_words(skew: Skew) -> String {
+    // A skew is measured a little short or long, and 10 min 59.9 s should read as 11 min.
+    let size = span_in_words(skew.size() + skew.size() / 200);
+    format!("{size} {} the cluster's time", if skew.is_ahead() { "ahead of" } else { "behind" })
 }
 
 #[cfg(test)]

@@ -1,10 +1,15 @@
-//! Wall-clock time. A moment is a [`Timestamp`], and a span is a `Duration`.
+//! The cluster's time. A moment is a [`Timestamp`], and a span is a `Duration`.
+
+pub mod clock;
+mod skew;
 
 use std::{
     fmt,
     ops::{Add, Sub},
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::Duration,
 };
+
+pub use self::skew::Skew;
 
 /// Plain milliseconds, as a store's entries hold them: since the Unix epoch for a moment.
 pub type Millis = u64;
@@ -16,7 +21,7 @@ pub const DAY: Millis = 24 * HOUR;
 
 /// The present moment, as a store's entries hold it.
 pub fn now() -> Millis {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, millis_of)
+    millis_of(clock::since_epoch())
 }
 
 /// A span as messages and files hold it.

@@ -1,6 +1,7 @@
 //! Taking part in a cluster: reaching topology, and holding the snapshot that it sends.
 
 mod client;
+pub mod clock;
 mod saved;
 mod watch;
 

@@ -8,14 +8,15 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use arc_swap::ArcSwap;
-use cellgate_model::{Credentials, Role};
+use cellgate_model::{Credentials, Role, time::clock};
 use rustls::{
     CipherSuite, ClientConfig, ConfigBuilder, RootCertStore, ServerConfig, SignatureScheme, SupportedCipherSuite,
     client::{ResolvesClientCert, WantsClientCert},
     crypto::{CryptoProvider, aws_lc_rs},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::{ClientHello, ResolvesServerCert, danger::ClientCertVerifier},
     sign::CertifiedKey,
+    time_provider::TimeProvider,
 };
 
 pub use self::{certificate::Certificate, identity::Identity, public::PublicTls};
@@ -42,14 +43,25 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(provider)
 }
 
+/// Makes rustls judge certificates by the cluster's time, and not by the machine's.
+#[derive(Debug)]
+struct ClusterTime;
+
+impl TimeProvider for ClusterTime {
+    fn current_time(&self) -> Option<UnixTime> {
+        Some(UnixTime::since_unix_epoch(clock::since_epoch()))
+    }
+}
+
 fn client_trusting(roots: Arc<RootCertStore>) -> anyhow::Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
-    Ok(ClientConfig::builder_with_provider(provider())
+    Ok(ClientConfig::builder_with_details(provider(), Arc::new(ClusterTime))
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots))
 }
 
 fn server_config(verifier: Arc<dyn ClientCertVerifier>, key: Arc<Swappable>) -> anyhow::Result<ServerConfig> {
-    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    let builder =
+        ServerConfig::builder_with_details(provider(), Arc::new(ClusterTime)).with_safe_default_protocol_versions()?;
     let mut config = builder.with_client_cert_verifier(verifier).with_cert_resolver(key);
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(config)

@@ -7,9 +7,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_model::{CellId, Version};
+use cellgate_model::{CellId, Version, time::clock::machine_now};
 use cellgate_net::{
-    cluster::{REPORT_EVERY, TopologyClient},
+    cluster::{REPORT_EVERY, TopologyClient, clock},
     random,
 };
 use cellgate_proto::v1::{CellCalls, RouterReport, cluster_service_client::ClusterServiceClient};
@@ -115,12 +115,14 @@ impl Reporter {
         self.report.refusals = self.refusals();
         self.report.calls = self.recent_calls();
         self.report.applied = Some((&*self.saved.borrow_and_update()).into());
+        self.report.machine_time = machine_now().millis();
 
         let report = &self.report;
         let send = |channel| async move { ClusterServiceClient::new(channel).report(report.clone()).await };
         if self.topology.call(TIMEOUT, send).await.is_err() {
             used_keys.iter().for_each(|key| self.sources.statistics.note_key_use(key));
         }
+        clock::watch_skew();
     }
 
     pub async fn keep_reporting(mut self) {

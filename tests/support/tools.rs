@@ -1,9 +1,13 @@
 //! Where the outside programs are that `scripts/test` installs.
 
+mod clock;
+
 use std::{
     env,
     path::{Path, PathBuf},
 };
+
+pub use self::clock::Clock;
 
 fn missing(what: &dyn std::fmt::Debug) -> ! {
     panic!("{what:?} is not installed: run scripts/setup/all, or scripts/test, which does that first")

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_model::CellId;
+use cellgate_model::{CellId, Timestamp, time::Skew};
 
 use crate::reports::{CellDetails, CellReport, RouterReport};
 
@@ -35,6 +35,11 @@ impl<Report> Heartbeat<Report> {
         self.age(now) < SILENT_AFTER
     }
 
+    /// How far off a clock is that showed `shown` when this heartbeat was sent. `now` and `time` are one moment.
+    pub fn skew(&self, shown: Timestamp, now: Instant, time: Timestamp) -> Skew {
+        Skew::of(shown + self.age(now), time)
+    }
+
     /// How long heartbeats had been arriving without a gap when this one came.
     pub fn steady_for(&self) -> Duration {
         self.at - self.steady_since
@@ -53,8 +58,10 @@ struct Run {
 pub struct Heartbeats {
     pub cells: BTreeMap<CellId, Heartbeat<CellReport>>,
     /// By process.
-    routers: BTreeMap<String, Heartbeat<RouterReport>>,
+    pub routers: BTreeMap<String, Heartbeat<RouterReport>>,
     latest_run: Option<Run>,
+    /// The time may be far ahead, so nothing may end by it.
+    pub is_time_in_doubt: bool,
 }
 
 impl Heartbeats {

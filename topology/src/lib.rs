@@ -29,6 +29,7 @@ mod reports;
 mod services;
 mod state;
 mod status;
+mod timekeeper;
 mod tracker;
 
 use std::{

@@ -20,8 +20,6 @@ use crate::folder::ClusterFolder;
 pub const LIFETIME: Duration = Duration::from_hours(365 * 24);
 const CA_LIFETIME: Duration = Duration::from_hours(30 * 365 * 24);
 const MIN_LIFETIME: Duration = Duration::from_secs(1);
-/// For hosts whose clock is behind.
-const BACKDATED: Duration = Duration::from_hours(1);
 
 /// Signs the certificates of the cluster's processes.
 pub struct Ca {
@@ -35,7 +33,8 @@ fn parameters(name: &str, alternative_names: Vec<String>, lifetime: Duration) ->
     let date = |moment: Timestamp| OffsetDateTime::from_unix_timestamp(moment.secs() as i64);
     parameters.distinguished_name.push(DnType::CommonName, name);
     parameters.serial_number = Some(Certificate::serial_number(now).into());
-    parameters.not_before = date(now - BACKDATED)?;
+    // It must hold for a host whose clock is behind, and after this one's was ahead.
+    parameters.not_before = OffsetDateTime::UNIX_EPOCH;
     // A certificate counts whole seconds, so its end is rounded up.
     parameters.not_after = date(now + lifetime + Duration::from_millis(999))?;
     Ok(parameters)

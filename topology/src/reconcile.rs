@@ -26,7 +26,9 @@ pub fn reconcile(draft: &mut Draft, heartbeats: &Heartbeats, now: Timestamp) {
     ranges::record_used_ids(draft, heartbeats);
     ranges::allot(draft);
     placement::advance_all(draft, heartbeats, now);
-    secrets::forget_expired(draft, now);
+    if !heartbeats.is_time_in_doubt {
+        secrets::forget_expired(draft, now);
+    }
 }
 
 /// Makes the records what a file asks for. Fails for what is wrong with it only in the light of the cluster's history.

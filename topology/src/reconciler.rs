@@ -26,6 +26,7 @@ pub async fn run(authority: Arc<Authority>) {
     loop {
         let began = Instant::now();
         let outcome = round(&authority, &mut outages).await;
+        authority.tracker.compare_clocks();
         match &outcome {
             Err(status) if is_database_up => {
                 tracing::error!("topology can change nothing, and builds go on: {}", status.message());

@@ -51,6 +51,8 @@ pub struct CellDetails {
     pub progress: Vec<Progress>,
     /// Why it cannot store just now.
     pub trouble: Option<String>,
+    /// What its machine's own clock showed. Older releases do not say.
+    pub machine_time: Option<Timestamp>,
 }
 
 /// One heartbeat of a router.
@@ -67,6 +69,8 @@ pub struct RouterReport {
     pub queue_skew: f64,
     /// For each tenant with recent calls, the 95th percentile of how long they waited.
     pub waits: BTreeMap<String, Duration>,
+    /// What its machine's own clock showed. Older releases do not say.
+    pub machine_time: Option<Timestamp>,
 }
 
 /// One router's calls to one cell in the last five seconds.
@@ -157,6 +161,7 @@ impl TryFrom<v1::CellReport> for CellReport {
             used_ids: items(wire.used_ids),
             progress,
             trouble: optional(wire.trouble),
+            machine_time: optional(wire.machine_time).map(Timestamp::from_millis),
         });
         Ok(Self { cell: required_cell(wire.cell)?, process: wire.process, phase, details })
     }
@@ -178,6 +183,7 @@ impl From<v1::RouterReport> for RouterReport {
             refusals: wire.refusals,
             queue_skew: wire.queue_skew,
             waits: wire.queue_waits.into_iter().filter_map(wait).collect(),
+            machine_time: optional(wire.machine_time).map(Timestamp::from_millis),
         }
     }
 }

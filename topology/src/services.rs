@@ -111,7 +111,10 @@ impl Handler for Front {
             return classify::over_rest(&self.authority, &caller, &request);
         }
         request.extensions_mut().insert(caller);
-        let Ok(response) = self.routes.clone().oneshot(request).await;
+        let Ok(mut response) = self.routes.clone().oneshot(request).await;
+        if self.authority.tracker.is_time_agreed() {
+            cellgate_net::cluster::clock::announce(response.headers_mut());
+        }
         response.map(Body::wrap)
     }
 }

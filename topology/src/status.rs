@@ -17,6 +17,7 @@ use crate::{
     heartbeats::Heartbeats,
     reports::{RouterReport, Usage, UsageTable},
     state::State,
+    timekeeper::Skews,
 };
 
 /// All that a status is made from.
@@ -26,6 +27,7 @@ struct Sources<'a> {
     live_routers: Vec<&'a RouterReport>,
     usage: &'a UsageTable,
     now: Timestamp,
+    skews: Skews,
 }
 
 /// While the database is down, usage shows as zero.
@@ -34,8 +36,9 @@ pub async fn gather(authority: &Authority) -> Status {
     let state = authority.state();
     let heartbeats = authority.tracker.latest();
     let live_routers = heartbeats.live_routers(Instant::now()).collect();
+    let skews = Skews::measure(&heartbeats);
     let sources =
-        Sources { state: &state, heartbeats: &heartbeats, live_routers, usage: &usage, now: Timestamp::now() };
+        Sources { state: &state, heartbeats: &heartbeats, live_routers, usage: &usage, now: Timestamp::now(), skews };
     Status {
         env: state.snapshot.settings.env.clone().unwrap_or_default(),
         config: config(authority, &state),
@@ -43,6 +46,7 @@ pub async fn gather(authority: &Authority) -> Status {
         tenants: sources.tenants(),
         routers: sources.live_routers.iter().map(|report| sources.router(report)).collect(),
         default_callers: default_callers(&usage),
+        clock_skew_seconds: Some(sources.skews.own.seconds()),
     }
 }
 
@@ -78,6 +82,7 @@ impl Sources<'_> {
             version: report.software.clone(),
             current: report.applied.as_ref() == Some(&self.state.snapshot.version),
             queue_skew: report.queue_skew,
+            clock_skew_seconds: self.skews.routers.get(&report.process).map(|skew| skew.seconds()),
         }
     }
 
@@ -113,6 +118,7 @@ impl Sources<'_> {
             capacity_bytes: cell.capacity_bytes.or(reported_capacity).unwrap_or(0),
             disk_free_bytes: details.map_or(0, |details| details.disk_free_bytes),
             sequence_saturation: self.state.saturation(cell),
+            clock_skew_seconds: self.skews.cells.get(&cell.id).map(|skew| skew.seconds()),
         }
     }
 

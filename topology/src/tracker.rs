@@ -13,6 +13,7 @@ use prost::Message;
 use crate::{
     heartbeats::{FORGET_AFTER, Heartbeat, Heartbeats, MAX_GAP, SILENT_AFTER},
     reports::{CellReport, Phase},
+    timekeeper::Timekeeper,
 };
 
 /// A heartbeat as one replica passes it to the others. It holds one of the two reports.
@@ -39,6 +40,7 @@ struct Inner {
     direct_routers: BTreeMap<String, Direct<v1::RouterReport>>,
     /// Before this, a process that is alive may simply not have called yet.
     settled_at: Instant,
+    timekeeper: Timekeeper,
 }
 
 /// The heartbeats of a running topology, which all of its threads share.
@@ -51,6 +53,7 @@ impl Default for HeartbeatTracker {
             direct_cells: BTreeMap::new(),
             direct_routers: BTreeMap::new(),
             settled_at: Instant::now() + MAX_GAP,
+            timekeeper: Timekeeper::default(),
         }))
     }
 }
@@ -74,7 +77,21 @@ impl HeartbeatTracker {
     }
 
     pub fn latest(&self) -> Heartbeats {
-        self.0.lock().heartbeats.clone()
+        let inner = self.0.lock();
+        let mut heartbeats = inner.heartbeats.clone();
+        heartbeats.is_time_in_doubt = inner.timekeeper.is_in_doubt();
+        heartbeats
+    }
+
+    /// Sets the clock if most machines disagree with it.
+    pub fn compare_clocks(&self) {
+        let Inner { timekeeper, heartbeats, settled_at, .. } = &mut *self.0.lock();
+        timekeeper.compare_clocks(heartbeats, Instant::now() >= *settled_at);
+    }
+
+    /// Whether the others should take their time from this replica.
+    pub fn is_time_agreed(&self) -> bool {
+        self.0.lock().timekeeper.is_agreed()
     }
 
     pub fn of_cell(&self, cell: CellId) -> Option<Heartbeat<CellReport>> {

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use cellgate_model::{
     AccountName, CellId, Generation, Rights, Snapshot, Tenant, TenantName, Timestamp,
+    time::clock,
     token::{Claims, Principal, Verified},
 };
 use cellgate_net::cluster::Snapshots;
@@ -58,7 +59,7 @@ impl Caches {
     }
 
     fn verify_under(&self, snapshot: &Snapshot, token: &[u8]) -> Result<Verified, Refusal> {
-        let now = Timestamp::now();
+        let now = Timestamp::now() - clock::others_may_lag_by();
         Verified::check(token, self.cell, now, |epoch| snapshot.secret(epoch, now))
     }
 

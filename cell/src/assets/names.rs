@@ -1,9 +1,6 @@
 //! What a request calls an asset, and how it tells the time.
 
-use std::{
-    collections::BTreeMap,
-    time::{SystemTime, UNIX_EPOCH},
-};
+use std::collections::BTreeMap;
 
 use cellgate_origin::{Headers, quoted};
 use cellgate_proto::{DigestFunction, Refusal, asset::Qualifier, google::protobuf::Timestamp};
@@ -89,7 +86,7 @@ pub const ANY_AGE: Nanos = 0;
 const SECOND: i128 = 1_000_000_000;
 
 pub fn now() -> Nanos {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_nanos() as Nanos)
+    cellgate_model::time::clock::since_epoch().as_nanos() as Nanos
 }
 
 pub fn nanos(seconds: i64, nanos: i32) -> Nanos {

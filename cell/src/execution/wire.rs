@@ -1,7 +1,5 @@
 //! The messages that tell a client how its action is doing.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use bytes::Bytes;
 use cellgate_exec::precondition;
@@ -110,6 +108,6 @@ pub fn cached_response(result: Bytes) -> Vec<u8> {
 }
 
 pub fn now() -> Option<Timestamp> {
-    let since = SystemTime::now().duration_since(UNIX_EPOCH).ok()?;
+    let since = cellgate_model::time::clock::since_epoch();
     Some(Timestamp { seconds: since.as_secs() as i64, nanos: since.subsec_nanos() as i32 })
 }

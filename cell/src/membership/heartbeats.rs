@@ -4,7 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::bail;
 use cellgate_cache::Caches;
-use cellgate_net::cluster::REPORT_EVERY;
+use cellgate_model::time::clock::machine_now;
+use cellgate_net::cluster::{REPORT_EVERY, clock};
 use cellgate_proto::v1::{CellReport, Phase, cluster_service_client::ClusterServiceClient};
 use cellgate_telemetry::SOFTWARE;
 use tonic::{Code, Status};
@@ -39,6 +40,7 @@ impl Heartbeats {
             {
                 bail!("{}", status.message());
             }
+            clock::watch_skew();
             // News goes out at once, since a move or a rotation is waiting for it.
             tokio::select! {
                 () = tokio::time::sleep(REPORT_EVERY) => {}
@@ -74,6 +76,7 @@ impl Heartbeats {
             used_ids: ids.used().iter().map(Into::into).collect(),
             phase: phase.into(),
             progress: self.progress.report().iter().map(Into::into).collect(),
+            machine_time: machine_now().millis(),
             trouble: disk.trouble.unwrap_or_default(),
         }
     }

@@ -68,7 +68,7 @@ impl HotKeys {
     /// All that the request path does.
     pub fn note(&self, account: &Arc<AccountUse>, keys: &[Key]) {
         let now = time::now();
-        if now > account.active_at.swap(now, Relaxed) + PAUSE {
+        if now.abs_diff(account.active_at.swap(now, Relaxed)) > PAUSE {
             self.to_warm.lock().push(account.clone());
             self.thread.get().inspect(|thread| thread.unpark());
         }
@@ -93,7 +93,7 @@ impl AccountUse {
             let count = counts.entry(key).or_default();
             *count = count.saturating_add(1);
         }
-        if !counts.is_empty() && (must_save || now >= *since + SAVE_EVERY) {
+        if !counts.is_empty() && (must_save || now.abs_diff(*since) >= SAVE_EVERY) {
             let (path, counts) = (self.path(shared), std::mem::take(counts));
             let mut tally = Tally::new(now);
             tally.add_file(&path);
@@ -164,11 +164,12 @@ pub(crate) fn run(shared: &Shared) {
         if is_closing {
             return;
         }
-        hot_keys
-            .accounts
-            .lock()
-            .retain(|_, account| Arc::strong_count(account) > 1 || now < account.active_at.load(Relaxed) + PAUSE);
-        if now >= tidied_at + HOUR {
+        hot_keys.accounts.lock().retain(|_, account| {
+            Arc::strong_count(account) > 1 || now.abs_diff(account.active_at.load(Relaxed)) < PAUSE
+        });
+        // Files are dated by the machine's clock, which may have jumped.
+        let is_machine_right = shared.expiry.doubt(time::clock::machine_now().millis()) == 0;
+        if now.abs_diff(tidied_at) >= HOUR && is_machine_right {
             tidied_at = now;
             let files = shared
                 .spaces

@@ -8,6 +8,7 @@ mod budget;
 mod content;
 mod error;
 mod eviction_ages;
+mod expiry;
 mod folder;
 pub mod fsck;
 mod hot_keys;
@@ -54,6 +55,7 @@ pub use self::{
 use self::{
     budget::MemoryBudget,
     content::Memory,
+    expiry::ExpiryClock,
     hot_keys::HotKeys,
     index::Index,
     pools::Pools,
@@ -71,6 +73,7 @@ struct Shared {
     index: RwLock<Option<Index>>,
     spaces: Spaces,
     recent: Arc<Recent>,
+    expiry: ExpiryClock,
     memory: Memory,
     /// Content that failed its checksum. Entries that point to it count as missing until an upload heals it.
     damaged: RwLock<HashSet<Hash>>,
@@ -130,6 +133,7 @@ impl Store {
             index: RwLock::new(Some(Index::open(&folder, &budget)?)),
             spaces: Spaces::new(Pools::new(&budget)),
             recent: Recent::new(&budget).into(),
+            expiry: ExpiryClock::open(folder.path()),
             memory: Memory::new(budget.content),
             damaged: RwLock::default(),
             any_damaged: false.into(),

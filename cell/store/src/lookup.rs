@@ -48,7 +48,8 @@ impl Shared {
     }
 
     async fn find_slice(self: &Arc<Self>, space: &Space, keys: &[Key], touch: Touch) -> Result<Vec<Option<Found>>> {
-        let (now, ttl) = (time::now(), space.ttl());
+        let now = time::now();
+        let ttl = self.ttl(space, now);
         let mut unknown = Vec::new();
         let mut answers = Vec::with_capacity(keys.len());
         for (position, key) in keys.iter().enumerate() {
@@ -83,10 +84,15 @@ impl Shared {
         Ok(answers)
     }
 
+    /// A space's lifetime for entries, which is longer while the time is in doubt.
+    fn ttl(&self, space: &Space, now: Millis) -> Option<Millis> {
+        space.ttl().map(|ttl| ttl.saturating_add(self.expiry.doubt(now)))
+    }
+
     /// Never touches the disk, so `None` proves nothing.
     pub(crate) fn find_in_memory(&self, space: &Space, key: Key, touch: Touch, now: Millis) -> Option<Found> {
         let slot = Slot { space: space.number, key };
-        let found = self.recent.shard(&slot).find(slot, touch, space.ttl(), now)??;
+        let found = self.recent.shard(&slot).find(slot, touch, self.ttl(space, now), now)??;
         (!self.any_damaged.load(Relaxed) || !self.damaged.read().contains(&found.content)).then_some(found)
     }
 

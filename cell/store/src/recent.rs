@@ -12,7 +12,7 @@ use std::{
 };
 
 use cellgate_fair::FairCache;
-use cellgate_model::time::{DAY, HOUR, MINUTE, Millis};
+use cellgate_model::time::{self, DAY, HOUR, MINUTE, Millis};
 use cellgate_proto::{
     DigestFunction, Hash,
     v1::{Entry, Value},
@@ -39,6 +39,18 @@ pub(crate) fn lease_holds(since: Millis, now: Millis) -> bool {
     now < since.saturating_add(LEASE + SAVE_EVERY)
 }
 
+/// A moment that lies far ahead was stamped by a wrong clock. It counts as long ago, or its entry would never leave.
+pub(crate) fn credible(stamp: Millis, now: Millis) -> Millis {
+    if stamp > now.saturating_add(LEASE) { 0 } else { stamp }
+}
+
+/// The later of two stamps of one entry, unless that one is not credible.
+fn later(one: Millis, other: Millis) -> Millis {
+    let (earlier, later) = (one.min(other), one.max(other));
+    let is_wrong = earlier > 0 && later - earlier > LEASE && credible(later, time::now()) < earlier;
+    if is_wrong { earlier } else { later }
+}
+
 /// What a look-up does to the entries that it finds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Touch {
@@ -63,8 +75,8 @@ impl Use {
 
     pub fn max(self, other: Self) -> Self {
         Self {
-            used_at: self.used_at.max(other.used_at),
-            leased_at: self.leased_at.max(other.leased_at),
+            used_at: later(self.used_at, other.used_at),
+            leased_at: later(self.leased_at, other.leased_at),
             uses: self.uses.max(other.uses),
         }
     }
@@ -174,7 +186,7 @@ impl Shard {
                 held.latest.leased_at = now;
             }
             let save_every = ttl.map_or(SAVE_EVERY, |ttl| SAVE_EVERY.min(ttl / 4));
-            let is_due = now >= held.saved_at + save_every || (leases && !held.lease_saved);
+            let is_due = now.abs_diff(held.saved_at) >= save_every || (leases && !held.lease_saved);
             if is_due && self.unsaved.add(slot, held.latest) {
                 held.saved_at = now;
                 held.lease_saved = leases;

@@ -162,7 +162,8 @@ impl TenantStore {
         let is_pinned = shard.is_pinned(&slot);
         drop(shard);
         let content = content_of(&key, entry.value.as_ref());
-        let has_expired = !is_pinned && Use::of(&entry).has_expired(content.is_none(), self.space.ttl(), time::now());
+        let now = self.shared.expiry.now();
+        let has_expired = !is_pinned && Use::of(&entry).has_expired(content.is_none(), self.space.ttl(), now);
         let is_damaged = content.is_some_and(|content| self.shared.damaged.read().contains(&content));
         (!has_expired && !is_damaged).then_some(entry)
     }

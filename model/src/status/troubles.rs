@@ -7,8 +7,8 @@ use std::time::Duration;
 use cellgate_proto::GIB;
 use foldhash::HashMap;
 
-use super::{CellStatus, Status, TenantStatus, bytes_in_words, span_in_words};
-use crate::TenantState;
+use super::{CellStatus, Status, TenantStatus, bytes_in_words, skew_in_words, span_in_words};
+use crate::{TenantState, time::Skew};
 
 const LOW_DISK: u64 = GIB;
 const HIGH_SATURATION: f64 = 0.8;
@@ -28,6 +28,7 @@ pub fn list(status: &Status) -> Vec<String> {
         troubles.push("No router is reporting.".into());
     }
     troubles.extend(overload(&status.tenants));
+    troubles.extend(wrong_clocks(status));
     for cell in status.cells.iter().filter(|cell| !cell.orphaned) {
         troubles.extend(of_cell(cell));
         if cell.sequence_saturation > HIGH_SATURATION {
@@ -55,6 +56,17 @@ fn of_cell(cell: &CellStatus) -> Option<String> {
     } else {
         None
     }
+}
+
+fn wrong_clocks(status: &Status) -> impl Iterator<Item = String> {
+    let cells = status.cells.iter().map(|cell| (format!("cell {}", cell.id), cell.clock_skew_seconds));
+    let routers =
+        status.routers.iter().map(|router| (format!("the router at {}", router.listen), router.clock_skew_seconds));
+    let all = cells.chain(routers).chain([("topology".into(), status.clock_skew_seconds)]);
+    all.filter_map(|(process, seconds)| {
+        let skew = Some(Skew::from_seconds(seconds?)).filter(|skew| !skew.is_tolerated())?;
+        Some(format!("The clock of {process} is {}: correct it on that machine.", skew_in_words(skew)))
+    })
 }
 
 /// A tenant that floods the cluster waits behind its own calls, which is fair. It is a trouble when most tenants wait.

@@ -6,13 +6,14 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use cellgate_model::{Address, Role};
 use cellgate_proto::v1::{RenewCertificateRequest, cluster_service_client::ClusterServiceClient};
 use tonic::{Code, Response, Status, transport::Channel};
 
+use super::clock;
 use crate::{Dialer, tls::Identity};
 
 /// A connection to each of topology's replicas.
@@ -42,6 +43,7 @@ impl TopologyClient {
         let (first, mut faults) = (self.preferred.load(Relaxed), Vec::new());
         for index in (first..first + self.replicas.len()).map(|index| index % self.replicas.len()) {
             let (address, channel) = &self.replicas[index];
+            let began = Instant::now();
             let fault = match tokio::time::timeout(timeout, call(channel.clone())).await {
                 Err(_) => format!("no answer within {timeout:?}"),
                 // A status with a source was made on this side, from a fault of the connection.
@@ -51,7 +53,9 @@ impl TopologyClient {
                 }
                 Ok(answer) => {
                     self.preferred.store(index, Relaxed);
-                    return answer.map(Response::into_inner);
+                    let (metadata, message, _) = answer?.into_parts();
+                    clock::follow(&metadata.into_headers(), began.elapsed());
+                    return Ok(message);
                 }
             };
             faults.push(format!("{address} ({fault})"));

@@ -82,8 +82,9 @@ impl Identity {
         let Certificate { name, expires_at, .. } = &*identity.certificate();
         ensure!(
             *expires_at > Timestamp::now(),
-            "{} expired at {expires_at}: run `cellgate cert issue {name}`",
-            path.display()
+            "{} expired at {expires_at}: run `cellgate cert issue {name}`, or correct this machine's clock if it is not {}",
+            path.display(),
+            Timestamp::now()
         );
         Ok(identity)
     }

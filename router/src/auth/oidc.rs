@@ -1,6 +1,6 @@
 //! Tokens of the OpenID Connect issuers in config.toml.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use cellgate_model::{AccountName, Issuer, IssuerRule, Rights, Snapshot, TenantName, Timestamp, pattern};
 use cellgate_proto::Refusal;
@@ -13,7 +13,7 @@ use super::{
 };
 
 /// For an issuer's clock that runs ahead. Expiry gets no such grace.
-const EARLY_SECS: u64 = 30;
+const EARLY: Duration = Duration::from_secs(30);
 
 fn refuse(why: impl std::fmt::Display) -> Refusal {
     Refusal::unauthenticated(format!("this token is not accepted: {why}"))
@@ -40,20 +40,15 @@ pub async fn verify(
     rules.set_issuer(&[&issuer.url]);
     rules.set_audience(&[&issuer.audience]);
     rules.set_required_spec_claims(&["exp", "iss", "aud"]);
-    rules.validate_nbf = true;
-    rules.leeway = EARLY_SECS;
+    // The library would judge the times by the machine's clock.
+    rules.validate_exp = false;
     let claims = jsonwebtoken::decode::<Value>(token, &key, &rules).map_err(|error| match error.kind() {
-        ErrorKind::ExpiredSignature => refuse("it has expired"),
-        ErrorKind::ImmatureSignature => refuse("it is not valid yet"),
         ErrorKind::InvalidAudience => refuse(format!("its audience must be {:?}", issuer.audience)),
         ErrorKind::MissingRequiredClaim(name) => refuse(format!("it lacks the claim {name}")),
         _ => refuse("its signature does not hold"),
     })?;
     let claims = claims.claims;
-    let expires_at = Timestamp::from_secs(claims["exp"].as_f64().unwrap_or(0.0) as u64);
-    if expires_at <= Timestamp::now() {
-        return Err(refuse("it has expired"));
-    }
+    let expires_at = check_times(&claims, Timestamp::now())?;
     let rule = issuer.rules.iter().find(|rule| matches(rule, &claims));
     let mut coverage = rule.map(|rule| covering(&rule.tenants, rule.rights)).unwrap_or_default();
     coverage.extend(scoped_tenants(issuer, &claims));
@@ -61,6 +56,22 @@ pub async fn verify(
     let subject = || AccountName::lossy(claims["sub"].as_str().unwrap_or(&issuer.url));
     let account = rule.and_then(|rule| rule.account.clone()).unwrap_or_else(subject);
     Ok(Caller { expires_at: Some(expires_at), ..Caller::new(Proof::Issuer, account, coverage) })
+}
+
+/// Returns when the token expires.
+fn check_times(claims: &Value, now: Timestamp) -> Result<Timestamp, Refusal> {
+    let moment = |name: &str| match claims[name].as_f64() {
+        Some(seconds) => Ok(Timestamp::from_secs(seconds as u64)),
+        None => Err(refuse(format!("its claim {name} is not a time"))),
+    };
+    let expires_at = moment("exp")?;
+    if expires_at <= now {
+        return Err(refuse("it has expired"));
+    }
+    if claims.get("nbf").is_some() && moment("nbf")? > now + EARLY {
+        return Err(refuse("it is not valid yet"));
+    }
+    Ok(expires_at)
 }
 
 fn matches(rule: &IssuerRule, claims: &Value) -> bool {

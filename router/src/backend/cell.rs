@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use cellgate_model::{
     CellId, Rpc, Snapshot, Timestamp,
+    time::clock,
     token::{self, Claims, Principal},
 };
 use cellgate_proto::Refusal;
@@ -37,7 +38,7 @@ impl OwnCell {
             generation: access.tenant.placement.generation,
             account: access.credential.account.clone(),
             rights: access.rights,
-            expires_at: Some(now + token::LIFETIME),
+            expires_at: Some(now + token::LIFETIME + clock::others_may_lead_by()),
             credential_ids: access.credential.ids.clone(),
             principal: Principal::Client,
         };

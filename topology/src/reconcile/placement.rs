@@ -41,7 +41,8 @@ pub fn advance_all(draft: &mut Draft, heartbeats: &Heartbeats, now: Timestamp) {
             scheduler.get_or_insert_with(|| Scheduler::new(draft, heartbeats)).place(&tenant)
         });
         let reports = reports.remove(&tenant.name).unwrap_or_default();
-        let facts = Facts { cells: &draft.snapshot.cells, spec: &tenant.spec, reports, now };
+        let is_time_in_doubt = heartbeats.is_time_in_doubt;
+        let facts = Facts { cells: &draft.snapshot.cells, spec: &tenant.spec, reports, now, is_time_in_doubt };
         let placement = next(&tenant.placement, home, &facts);
         grants::update(draft, &tenant, &placement);
         if placement != tenant.placement {

@@ -6,7 +6,10 @@
 use cellgate_model::{EvictionPolicy, time::Millis};
 use cellgate_proto::v1::Entry;
 
-use crate::{Key, Kind, recent::lease_holds};
+use crate::{
+    Key, Kind,
+    recent::{credible, lease_holds},
+};
 
 /// What protects an entry. The lowest goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,7 +38,7 @@ impl Rank {
     }
 
     pub fn of(key: &Key, entry: &Entry, is_pinned: bool, policy: EvictionPolicy, now: Millis) -> Self {
-        let leased_at = lease_start(key, entry, policy);
+        let leased_at = lease_start(key, entry, policy, now);
         let standing = if entry.is_removal() {
             Standing::Tombstone
         } else if is_pinned {
@@ -49,7 +52,9 @@ impl Rank {
             (Standing::Unleased, EvictionPolicy::Lfu) => {
                 Self { standing, order: entry.uses.into(), tiebreak: entry.used_at }
             }
-            (Standing::Unleased, EvictionPolicy::Fifo) => Self { standing, order: entry.created_at, tiebreak: 0 },
+            (Standing::Unleased, EvictionPolicy::Fifo) => {
+                Self { standing, order: credible(entry.created_at, now), tiebreak: 0 }
+            }
             _ => Self { standing, order: leased_at, tiebreak: entry.created_at },
         }
     }
@@ -60,13 +65,13 @@ impl Rank {
     }
 }
 
-fn lease_start(key: &Key, entry: &Entry, policy: EvictionPolicy) -> Millis {
-    let written_or_reported = entry.created_at.max(entry.promised_at);
+fn lease_start(key: &Key, entry: &Entry, policy: EvictionPolicy, now: Millis) -> Millis {
+    let written_or_reported = credible(entry.created_at, now).max(credible(entry.promised_at, now));
     // Under FIFO a plain read counts for nothing. But a hit leases a result's outputs, and the result is as safe as they.
     if policy == EvictionPolicy::Fifo && key.kind != Kind::Result {
         written_or_reported
     } else {
-        written_or_reported.max(entry.used_at)
+        written_or_reported.max(credible(entry.used_at, now))
     }
 }
 
@@ -82,6 +87,15 @@ mod tests {
 
     fn rank(kind: Kind, entry: &Entry, policy: EvictionPolicy) -> Rank {
         Rank::of(&Key { kind, hash: DigestFunction::Sha256.digest(b"").hash }, entry, false, policy, NOW)
+    }
+
+    #[test]
+    fn what_was_written_under_a_clock_that_was_ahead_does_not_outrank_new_work() {
+        let ahead = Entry { created_at: 400 * DAY, used_at: 400 * DAY, promised_at: 400 * DAY, ..Entry::default() };
+        let fresh = Entry { created_at: NOW, used_at: NOW, ..Entry::default() };
+        for policy in POLICIES {
+            assert!(rank(Kind::Blob, &ahead, policy) < rank(Kind::Blob, &fresh, policy), "{policy:?}");
+        }
     }
 
     #[test]

@@ -50,6 +50,7 @@ pub struct Upkeep {
 impl Writer {
     /// Looks at the disk and at every tenant, and queues the chores that are due.
     pub(super) fn plan_upkeep(&mut self) -> Result<()> {
+        self.shared.expiry.advance();
         self.watch_disk()?;
         self.upkeep.largest = None;
         self.upkeep.may_sweep = SWEPT_PER_TICK;
@@ -196,7 +197,7 @@ impl Writer {
         if self.upkeep.may_sweep == 0 {
             return Ok(Progress::Done);
         }
-        let (now, ttl) = (time::now(), space.ttl());
+        let (now, ttl) = (self.shared.expiry.now(), space.ttl());
         let has_expired = |entry: &Entry| Use::of(entry).has_expired(entry.is_removal(), ttl, now);
         let after = self.upkeep.sweeps.get(&space.number).and_then(|sweep| sweep.after);
         self.effort += cost::SEEK;
@@ -212,7 +213,7 @@ impl Writer {
                 return Ok(Progress::Unfinished);
             }
         }
-        self.upkeep.sweeps.insert(space.number, Sweep { after: None, ended_at: now });
+        self.upkeep.sweeps.insert(space.number, Sweep { after: None, ended_at: time::now() });
         Ok(Progress::Done)
     }
 }

@@ -12,6 +12,8 @@ pub struct Facts<'a> {
     /// What each cell last said of the tenant, for whichever generation.
     pub reports: HashMap<CellId, &'a Progress>,
     pub now: Timestamp,
+    /// `now` may be far ahead, so nothing may end by it.
+    pub is_time_in_doubt: bool,
 }
 
 impl<'a> Facts<'a> {

@@ -49,6 +49,7 @@ pub fn remaining_sources(placement: &Placement, facts: &Facts) -> Vec<Source> {
         let Some(cell) = facts.cell(source.cell) else { continue };
         let down_since = cell.is_down().then(|| source.down_since.unwrap_or(facts.now));
         let has_ended = match source.until {
+            _ if facts.is_time_in_doubt => false,
             Some(end_of_import) => facts.now >= end_of_import,
             None => down_since.is_some_and(|since| facts.now > since + SOURCE_TIMEOUT),
         };

@@ -111,7 +111,7 @@ impl Case {
 
     fn facts(&self) -> Facts<'_> {
         let reports = self.reports.iter().map(|(cell, progress)| (*cell, progress)).collect();
-        Facts { cells: &self.cells, spec: &self.spec, reports, now: NOW }
+        Facts { cells: &self.cells, spec: &self.spec, reports, now: NOW, is_time_in_doubt: false }
     }
 
     fn round(self) -> Self {
