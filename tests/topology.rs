@@ -2,6 +2,7 @@
 
 mod clocks;
 mod operating;
+mod postgres;
 mod registry;
 mod replicas;
 

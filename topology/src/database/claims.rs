@@ -2,20 +2,18 @@
 
 use cellgate_model::CellId;
 use cellgate_proto::v1::{Claim, Owner, Pair};
-use sqlx::{Any, Transaction};
 use tonic::Status;
 
-use super::{Database, DatabaseError, timed};
+use super::{Access, Database, DatabaseError, transaction::Transaction};
 
 /// Of one owner.
 pub const MAX_PAIRS: i64 = 1000;
 
 /// Locks an owner's row, so that calls about one owner take turns, and says whose it is.
-async fn lock_owner(transaction: &mut Transaction<'_, Any>, owner: &Owner) -> Result<Option<i64>, DatabaseError> {
-    let lock = sqlx::query_scalar::<_, i64>(
-        "UPDATE claim_owners SET cell = cell WHERE bucket = $1 AND id = $2 RETURNING cell",
-    );
-    Ok(lock.bind(&owner.bucket).bind(&owner.id).fetch_optional(&mut **transaction).await?)
+async fn lock_owner(transaction: &mut Transaction<'_>, owner: &Owner) -> Result<Option<i64>, DatabaseError> {
+    let lock = sqlx::query("UPDATE claim_owners SET cell = cell WHERE bucket = $1 AND id = $2 RETURNING cell");
+    let mut rows = transaction.fetch_all(lock.bind(&owner.bucket).bind(&owner.id)).await?;
+    Ok(rows.pop().map(|(cell,)| cell))
 }
 
 impl Database {
@@ -23,36 +21,38 @@ impl Database {
         // In one order, so that two racing claims cannot each wait for the other.
         let mut pairs: Vec<_> = pairs.iter().map(|pair| (&pair.bucket, &pair.value)).collect();
         pairs.sort();
-        timed(async {
-            let mut transaction = self.begin_writing().await?;
-            let add = sqlx::query_scalar::<_, i64>(
-                "INSERT INTO claim_owners VALUES ($1, $2, $3) ON CONFLICT (bucket, id) DO UPDATE SET cell = claim_owners.cell RETURNING cell",
+        let cell = i64::from(cell.get());
+        let mut transaction = self.pool.begin(Access::Write).await?;
+        let add = sqlx::query(
+            "INSERT INTO claim_owners VALUES ($1, $2, $3) \
+             ON CONFLICT (bucket, id) DO UPDATE SET cell = claim_owners.cell RETURNING cell",
+        );
+        let (home,): (i64,) = transaction.fetch_one(add.bind(&owner.bucket).bind(&owner.id).bind(cell)).await?;
+        if home != cell {
+            return Err(Status::already_exists(format!("the owner {}/{} is on another cell", owner.bucket, owner.id)));
+        }
+        for (bucket, value) in pairs {
+            let claim = sqlx::query(
+                "INSERT INTO claims VALUES ($1, $2, $3, $4) \
+                 ON CONFLICT (bucket, value) DO UPDATE SET owner_id = claims.owner_id RETURNING owner_bucket, owner_id",
             );
-            if add.bind(&owner.bucket).bind(&owner.id).bind(i64::from(cell.get())).fetch_one(&mut *transaction).await? != i64::from(cell.get()) {
-                return Err(Status::already_exists(format!("the owner {}/{} is on another cell", owner.bucket, owner.id)).into());
+            let claim = claim.bind(bucket).bind(value).bind(&owner.bucket).bind(&owner.id);
+            let holder: (String, String) = transaction.fetch_one(claim).await?;
+            if (&holder.0, &holder.1) != (&owner.bucket, &owner.id) {
+                return Err(Status::already_exists(format!("{bucket}/{value} is claimed by another owner")));
             }
-            for (bucket, value) in pairs {
-                let claim = sqlx::query_as::<_, (String, String)>(
-                    "INSERT INTO claims VALUES ($1, $2, $3, $4) ON CONFLICT (bucket, value) DO UPDATE SET owner_id = claims.owner_id \
-                     RETURNING owner_bucket, owner_id",
-                );
-                let holder = claim.bind(bucket).bind(value).bind(&owner.bucket).bind(&owner.id).fetch_one(&mut *transaction).await?;
-                if (&holder.0, &holder.1) != (&owner.bucket, &owner.id) {
-                    return Err(Status::already_exists(format!("{bucket}/{value} is claimed by another owner")).into());
-                }
-            }
-            let count = sqlx::query_scalar::<_, i64>("SELECT COUNT(*) FROM claims WHERE owner_bucket = $1 AND owner_id = $2");
-            if count.bind(&owner.bucket).bind(&owner.id).fetch_one(&mut *transaction).await? > MAX_PAIRS {
-                return Err(Status::resource_exhausted(format!("an owner may hold {MAX_PAIRS} pairs at most")).into());
-            }
-            Ok(transaction.commit().await?)
-        })
-        .await
+        }
+        let count = sqlx::query("SELECT COUNT(*) FROM claims WHERE owner_bucket = $1 AND owner_id = $2");
+        let (count,): (i64,) = transaction.fetch_one(count.bind(&owner.bucket).bind(&owner.id)).await?;
+        if count > MAX_PAIRS {
+            return Err(Status::resource_exhausted(format!("an owner may hold {MAX_PAIRS} pairs at most")));
+        }
+        Ok(transaction.commit().await?)
     }
 
     async fn find_claim(&self, sql: &'static str, bucket: &str, name: &str) -> Result<Option<Claim>, Status> {
-        let query = sqlx::query_as::<_, (String, String, i64, String, String)>(sql).bind(bucket).bind(name);
-        let rows = timed(async { Ok(query.fetch_all(&self.pool).await?) }).await?;
+        let query = sqlx::query(sql).bind(bucket).bind(name);
+        let rows: Vec<(String, String, i64, String, String)> = self.read(query).await?;
         Ok(rows.first().cloned().map(|(bucket, id, cell, ..)| Claim {
             owner: Some(Owner { bucket, id }),
             cell: cell as u32,
@@ -74,25 +74,20 @@ impl Database {
 
     /// With `only_of`, a claim of any other cell is refused.
     pub async fn destroy_claim(&self, owner: &Owner, only_of: Option<CellId>) -> Result<(), Status> {
-        timed(async {
-            let mut transaction = self.begin_writing().await?;
-            match (lock_owner(&mut transaction, owner).await?, only_of) {
-                (None, _) => return Ok(()),
-                (Some(holder), Some(caller)) if holder != i64::from(caller.get()) => {
-                    return Err(
-                        Status::permission_denied("only the owning cell or an admin may destroy a claim").into()
-                    );
-                }
-                _ => {}
+        let mut transaction = self.pool.begin(Access::Write).await?;
+        match (lock_owner(&mut transaction, owner).await?, only_of) {
+            (None, _) => return Ok(()),
+            (Some(holder), Some(caller)) if holder != i64::from(caller.get()) => {
+                return Err(Status::permission_denied("only the owning cell or an admin may destroy a claim"));
             }
-            for sql in [
-                "DELETE FROM claims WHERE owner_bucket = $1 AND owner_id = $2",
-                "DELETE FROM claim_owners WHERE bucket = $1 AND id = $2",
-            ] {
-                sqlx::query(sql).bind(&owner.bucket).bind(&owner.id).execute(&mut *transaction).await?;
-            }
-            Ok(transaction.commit().await?)
-        })
-        .await
+            _ => {}
+        }
+        for sql in [
+            "DELETE FROM claims WHERE owner_bucket = $1 AND owner_id = $2",
+            "DELETE FROM claim_owners WHERE bucket = $1 AND id = $2",
+        ] {
+            transaction.execute(sqlx::query(sql).bind(&owner.bucket).bind(&owner.id)).await?;
+        }
+        Ok(transaction.commit().await?)
     }
 }

@@ -5,7 +5,7 @@ use cellgate_net::random;
 use prost::Message;
 use sqlx::{AssertSqlSafe, Row as _};
 
-use super::{Database, MIGRATIONS, placeholders};
+use super::{Access, Database, MIGRATIONS, placeholders};
 
 /// Each with the kinds of its columns: text, number or bytes.
 const TABLES: [(&str, &str); 5] =
@@ -37,13 +37,11 @@ struct Row {
 
 impl Database {
     pub async fn dump(&self) -> anyhow::Result<Dump> {
-        let mut transaction = self.begin_reading().await?;
-        let version = sqlx::query_scalar("SELECT version FROM head").fetch_one(&mut *transaction).await?;
+        let mut transaction = self.pool.begin(Access::Read).await?.for_whole_tables();
+        let (version,) = transaction.fetch_one(sqlx::query("SELECT version FROM head")).await?;
         let mut dump = Dump { schema: MIGRATIONS.len() as u32, version, rows: Vec::new() };
         for (table, kinds) in TABLES {
-            for found in
-                sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}"))).fetch_all(&mut *transaction).await?
-            {
+            for found in transaction.rows(sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}")))).await? {
                 let mut row = Row { table: table.into(), ..Row::default() };
                 for (column, kind) in kinds.chars().enumerate() {
                     match kind {
@@ -59,20 +57,17 @@ impl Database {
     }
 
     pub async fn is_empty(&self) -> anyhow::Result<bool> {
-        Ok(sqlx::query_scalar::<_, i64>("SELECT version FROM head").fetch_one(&self.pool).await? == 0)
+        Ok(self.read::<(i64,)>(sqlx::query("SELECT version FROM head")).await? == [(0,)])
     }
 
     /// Replaces everything, under a new lineage, so that routers and cells take it though its version is lower.
     pub async fn load(&self, dump: &Dump) -> anyhow::Result<()> {
         ensure!(dump.schema as usize <= MIGRATIONS.len(), "the backup was made by a newer cellgate");
-        let mut transaction = self.begin_writing().await?;
-        sqlx::query("UPDATE head SET lineage = $1, version = $2")
-            .bind(random::id())
-            .bind(dump.version)
-            .execute(&mut *transaction)
-            .await?;
+        let mut transaction = self.pool.begin(Access::Write).await?.for_whole_tables();
+        let head = sqlx::query("UPDATE head SET lineage = $1, version = $2");
+        transaction.execute(head.bind(random::id()).bind(dump.version)).await?;
         for (table, kinds) in TABLES {
-            sqlx::query(AssertSqlSafe(format!("DELETE FROM {table}"))).execute(&mut *transaction).await?;
+            transaction.execute(AssertSqlSafe(format!("DELETE FROM {table}"))).await?;
             for rows in dump.rows.iter().filter(|row| row.table == table).collect::<Vec<_>>().chunks(200) {
                 let mut insert = sqlx::query(AssertSqlSafe(format!(
                     "INSERT INTO {table} VALUES {}",
@@ -86,7 +81,7 @@ impl Database {
                         _ => insert.bind(bytes.next().cloned()),
                     });
                 }
-                insert.execute(&mut *transaction).await?;
+                transaction.execute(insert).await?;
             }
         }
         Ok(transaction.commit().await?)

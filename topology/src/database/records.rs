@@ -3,10 +3,10 @@
 use cellgate_model::{Update, Version};
 use cellgate_proto::v1;
 use prost::Message;
-use sqlx::{AnyConnection, AssertSqlSafe};
+use sqlx::AssertSqlSafe;
 use tonic::Status;
 
-use super::{Database, placeholders, timed};
+use super::{Access, Database, DatabaseError, placeholders, transaction::Transaction};
 use crate::state::Change;
 
 /// A removed record's row stays for this many versions, so that other replicas learn of it.
@@ -16,52 +16,43 @@ const ROWS_PER_STATEMENT: usize = 200;
 impl Database {
     /// What has changed since a version, if anything has.
     pub async fn records_since(&self, known: &Version) -> Result<Option<Update>, Status> {
-        timed(async {
-            if head(&mut *self.pool.acquire().await?).await? == *known {
-                return Ok(None);
-            }
-            let mut transaction = self.begin_reading().await?;
-            let version = head(&mut transaction).await?;
-            // A lower number in the same lineage is a database that was recovered to an earlier time.
-            let is_within_history = (known.number..known.number + HISTORY).contains(&version.number);
-            let reset = version.lineage != known.lineage || !is_within_history;
-            let after = if reset { -1 } else { known.number as i64 };
-            let changed = sqlx::query_as("SELECT removed, body FROM records WHERE version > $1").bind(after);
-            let rows = changed.fetch_all(&mut *transaction).await?;
+        let mut transaction = self.pool.begin(Access::Read).await?;
+        let (lineage, number): (String, i64) =
+            transaction.fetch_one(sqlx::query("SELECT lineage, version FROM head")).await?;
+        let version = Version { lineage, number: number as u64 };
+        if version == *known {
             transaction.commit().await?;
-            Ok(Some(decode(&version, reset, rows)?))
-        })
-        .await
+            return Ok(None);
+        }
+        // A lower number in the same lineage is a database that was recovered to an earlier time.
+        let is_within_history = (known.number..known.number + HISTORY).contains(&version.number);
+        let reset = version.lineage != known.lineage || !is_within_history;
+        let after = if reset { -1 } else { known.number as i64 };
+        let changed = sqlx::query("SELECT removed, body FROM records WHERE version > $1").bind(after);
+        let rows = transaction.fetch_all(changed).await?;
+        transaction.commit().await?;
+        Ok(Some(decode(&version, reset, rows)?))
     }
 
     /// False if the database is no longer at the version before `version`.
     pub async fn commit(&self, version: &Version, changes: &[Change]) -> Result<bool, Status> {
         let number = version.number as i64;
-        timed(async {
-            let mut transaction = self.begin_writing().await?;
-            let advance = sqlx::query("UPDATE head SET version = $1 WHERE version = $1 - 1 AND lineage = $2");
-            if advance.bind(number).bind(&version.lineage).execute(&mut *transaction).await?.rows_affected() == 0 {
-                return Ok(false);
-            }
-            for changes in changes.chunks(ROWS_PER_STATEMENT) {
-                write_rows(&mut transaction, number, changes).await?;
-            }
-            let forget = sqlx::query("DELETE FROM records WHERE removed = 1 AND version = $1");
-            forget.bind(number - HISTORY as i64).execute(&mut *transaction).await?;
-            transaction.commit().await?;
-            Ok(true)
-        })
-        .await
+        let mut transaction = self.pool.begin(Access::Write).await?;
+        let advance = sqlx::query("UPDATE head SET version = $1 WHERE version = $1 - 1 AND lineage = $2");
+        if transaction.execute(advance.bind(number).bind(&version.lineage)).await? == 0 {
+            return Ok(false);
+        }
+        for changes in changes.chunks(ROWS_PER_STATEMENT) {
+            write_rows(&mut transaction, number, changes).await?;
+        }
+        let forget = sqlx::query("DELETE FROM records WHERE removed = 1 AND version = $1");
+        transaction.execute(forget.bind(number - HISTORY as i64)).await?;
+        transaction.commit().await?;
+        Ok(true)
     }
 }
 
-async fn head(connection: &mut AnyConnection) -> sqlx::Result<Version> {
-    let (lineage, number): (String, i64) =
-        sqlx::query_as("SELECT lineage, version FROM head").fetch_one(connection).await?;
-    Ok(Version { lineage, number: number as u64 })
-}
-
-async fn write_rows(connection: &mut AnyConnection, version: i64, changes: &[Change]) -> sqlx::Result<()> {
+async fn write_rows(transaction: &mut Transaction<'_>, version: i64, changes: &[Change]) -> Result<(), DatabaseError> {
     let mut query = sqlx::query(AssertSqlSafe(format!(
         "INSERT INTO records VALUES {} ON CONFLICT (name) DO UPDATE \
          SET version = excluded.version, removed = excluded.removed, body = excluded.body",
@@ -75,7 +66,7 @@ async fn write_rows(connection: &mut AnyConnection, version: i64, changes: &[Cha
         let removed = i64::from(change.new.is_none());
         query = query.bind(change.key.to_string()).bind(version).bind(removed).bind(body.encode_to_vec());
     }
-    query.execute(connection).await.map(drop)
+    transaction.execute(query).await.map(drop)
 }
 
 /// Each row holds the columns `removed` and `body`.

@@ -2,7 +2,7 @@
 
 use tonic::Status;
 
-use super::{Database, timed};
+use super::{Access, Database};
 
 /// The latest post of one replica.
 pub struct ReplicaRow {
@@ -19,13 +19,15 @@ impl Database {
             "INSERT INTO replicas VALUES ($1, 0, $2) \
              ON CONFLICT (process) DO UPDATE SET beat = replicas.beat + 1, body = excluded.body",
         );
-        self.run(put.bind(replica).bind(post)).await?;
-        let others = sqlx::query_as("SELECT process, beat, body FROM replicas WHERE process <> $1").bind(replica);
-        let rows = timed(async { Ok(others.fetch_all(&self.pool).await?) }).await?;
+        let others = sqlx::query("SELECT process, beat, body FROM replicas WHERE process <> $1");
+        let mut transaction = self.pool.begin(Access::Write).await?;
+        transaction.execute(put.bind(replica).bind(post)).await?;
+        let rows = transaction.fetch_all(others.bind(replica)).await?;
+        transaction.commit().await?;
         Ok(rows.into_iter().map(|(id, beat, post)| ReplicaRow { id, beat, post }).collect())
     }
 
     pub async fn forget_replica(&self, replica: &str) -> Result<(), Status> {
-        self.run(sqlx::query("DELETE FROM replicas WHERE process = $1").bind(replica)).await
+        Ok(self.write(sqlx::query("DELETE FROM replicas WHERE process = $1").bind(replica)).await?)
     }
 }
