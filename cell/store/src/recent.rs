@@ -138,16 +138,17 @@ struct Held {
 /// The uses of one shard that are due to be written.
 struct Unsaved {
     uses: HashMap<Slot, Use>,
-    /// Beyond this many, use stays with its entry until the writer has caught up, and is lost if the entry leaves.
-    max_len: usize,
     /// Of all shards.
     total: Arc<AtomicUsize>,
+    /// Beyond this total, use stays with its entry until the writer has caught up, and is lost if the entry leaves.
+    max_total: usize,
 }
 
 impl Unsaved {
     /// Says whether there was room.
     fn add(&mut self, slot: Slot, latest: Use) -> bool {
-        let has_room = self.uses.len() < self.max_len;
+        // Chance fills some shards well above the average. The bound on each is only for keys that were picked to collide.
+        let has_room = self.total.load(Relaxed) < self.max_total && self.uses.len() < self.max_total / (SHARDS / 4);
         if has_room && self.uses.insert(slot, latest).is_none() {
             self.total.fetch_add(1, Relaxed);
         }
@@ -270,7 +271,7 @@ impl Recent {
         let max_unsaved = (budget.unsaved_uses / UNSAVED_BYTES) as usize;
         let shard = || Shard {
             held: FairCache::new(budget.entries / SHARDS as u64),
-            unsaved: Unsaved { uses: HashMap::default(), max_len: max_unsaved / SHARDS, total: unsaved.clone() },
+            unsaved: Unsaved { uses: HashMap::default(), total: unsaved.clone(), max_total: max_unsaved },
             leaving: HashSet::default(),
             pins: HashMap::default(),
             changes: 0,
@@ -307,7 +308,7 @@ impl Recent {
     pub fn make_all_due(&self) {
         for shard in &self.shards {
             let Shard { held, unsaved, .. } = &mut *shard.lock();
-            unsaved.max_len = usize::MAX;
+            unsaved.max_total = usize::MAX;
             for (space, key, held) in held.iter().filter(|(_, _, held)| held.latest.used_at > held.saved_at) {
                 unsaved.add(Slot { space, key: *key }, held.latest);
             }
