@@ -24,6 +24,7 @@ mod plan;
 mod restore;
 mod rotate;
 mod router;
+mod serve;
 mod status;
 mod tenant;
 mod topology;
@@ -45,6 +46,8 @@ macro_rules! commands {
 }
 
 commands! {
+    /// Run the cache on one host: topology, a router and a cell in one process
+    Serve => serve,
     /// Run topology, a router and two cells on this machine, and print lines for .bazelrc
     Dev => dev,
     /// Make a cluster folder: config.toml, a CA, secrets and identities

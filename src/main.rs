@@ -5,6 +5,7 @@ mod client;
 mod cluster;
 mod commands;
 mod moves;
+mod one_host;
 mod output;
 mod server;
 mod values;
@@ -18,7 +19,7 @@ use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// One global endpoint in front of many build-cache cells. Start with `cellgate dev`.
+/// One global endpoint in front of many build-cache cells. Start with `cellgate serve`.
 #[derive(Parser)]
 #[command(name = "cellgate", version, max_term_width = 110)]
 struct Cli {

@@ -17,6 +17,7 @@ mod older_release;
 mod operations;
 mod protocol;
 mod relay;
+mod serve;
 mod storage;
 mod support;
 mod topology;

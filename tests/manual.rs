@@ -64,9 +64,9 @@ async fn every_command_and_flag_in_an_example_exists() {
             .into_iter()
             .flat_map(str::lines)
             .map(|line| line.split(" #").next().unwrap().split("$(").next().unwrap());
-        for line in lines
-            .filter_map(|line| line.strip_prefix("cellgate ").or_else(|| line.strip_prefix("cargo run --release -- ")))
-        {
+        for line in lines.filter_map(|line| {
+            line.strip_prefix("cellgate ").or_else(|| line.strip_prefix("cargo run --profile quick -- "))
+        }) {
             let words: Vec<_> = line.split_whitespace().map(|word| word.trim_matches(['[', ']'])).collect();
             let depth = if ["key", "tenant", "cert", "claim", "generate"].contains(&words[0]) { 2 } else { 1 };
             let mut command = Command::new(env!("CARGO_BIN_EXE_cellgate"));

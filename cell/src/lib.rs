@@ -34,9 +34,10 @@ use cellgate_model::{Address, Cell, CellId, ObjectStore, Role};
 use cellgate_net::{
     backoff::Backoff,
     cluster::{TopologyClient, Watch},
+    git_ignore,
     ops::Observed,
     random,
-    server::{self, Server},
+    server::{self, LocalServer, Server},
     shutdown::Shutdown,
     tls::Identity,
     turns,
@@ -75,6 +76,8 @@ pub struct Options {
     pub data_dir: PathBuf,
     /// Default: the cell's address in config.toml.
     pub listener: Option<TcpListener>,
+    /// For a router in this process, whose threads then serve its calls.
+    pub local: Option<LocalServer>,
     pub threads: usize,
     /// What its caches, buffers and windows come out of.
     pub memory_bytes: u64,
@@ -112,7 +115,9 @@ struct Started {
 
 /// Serves until `shutdown`, or until another process takes the cell over.
 pub async fn run(mut options: Options, observer: Arc<Observer>, shutdown: Shutdown) -> anyhow::Result<()> {
-    let budget = Budget::new(options.memory_bytes, options.threads);
+    // A router in this process has as many threads again.
+    let serving_threads = if options.local.is_some() { 2 * options.threads } else { options.threads };
+    let budget = Budget::new(options.memory_bytes, serving_threads);
     let Some(started) = shutdown.run_until_cancelled(start(&mut options, &budget)).await else { return Ok(()) };
     let Started { node, record, identity, topology, registration, ids, caches, log, scratch_dir, mut tasks } = started?;
     let server = listen(&mut options, &record, &identity)?;
@@ -181,6 +186,7 @@ async fn start(options: &mut Options, budget: &Budget) -> anyhow::Result<Started
     let identity = Identity::load(&options.identity, Some(data_dir))?;
     let role = identity.role();
     ensure!(role == Role::Cell(id), "{} is the identity of {role}, not of cell-{id}", options.identity.display());
+    git_ignore::create_dir(data_dir)?;
     let folder = Arc::new(Folder::claim(data_dir, id, &random::id())?);
     let topology = TopologyClient::new(&options.topology, &identity);
     let mut tasks = JoinSet::new();
@@ -233,6 +239,7 @@ fn listen(options: &mut Options, record: &Cell, identity: &Identity) -> anyhow::
     let mut server = Server::new("cell", listener);
     server.tls = (!record.address.plaintext).then(|| identity.server_config());
     server.threads = options.threads;
+    server.local = options.local.take();
     server.max_frame_bytes = MAX_FRAME_BYTES;
     server.windows = WindowBudget::within(options.memory_bytes);
     Ok(server)

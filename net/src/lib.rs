@@ -6,6 +6,7 @@ pub mod cluster;
 mod coalesce;
 mod dial;
 pub mod files;
+pub mod git_ignore;
 pub mod grpc;
 pub mod memory;
 pub mod ops;
@@ -26,7 +27,7 @@ pub use self::{
     body::{Body, BoxError},
     coalesce::Coalesced,
     dial::{Dialer, Stream},
-    outgoing::{Backlog, Outgoing, Piece},
+    outgoing::{Backlog, Closed, Outgoing, Piece},
 };
 
 use base64::{

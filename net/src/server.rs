@@ -8,6 +8,8 @@ mod connection_table;
 mod http1;
 mod http2;
 mod incoming;
+mod local;
+mod pipe;
 
 use std::{
     net::{SocketAddr, ToSocketAddrs},
@@ -33,6 +35,7 @@ use self::{connection::Settings, connection_table::ConnectionTable};
 pub use self::{
     connection::{Connection, HEADER_BYTES},
     incoming::Incoming,
+    local::{LocalClient, LocalResponse, LocalSender, LocalServer},
 };
 use crate::{
     Body,
@@ -74,6 +77,8 @@ pub struct Server {
     pub limits: Arc<ConnectionLimits>,
     /// For what clients send ahead.
     pub windows: Arc<WindowBudget>,
+    /// For callers in this process, on whose threads it then makes handlers too.
+    pub local: Option<LocalServer>,
 }
 
 /// Binds `host:port`, with an error that says what to do.
@@ -122,6 +127,7 @@ impl Server {
             max_frame_bytes: 128 * 1024,
             limits: Arc::new(limits),
             windows: WindowBudget::within(MIN_BUDGET),
+            local: None,
         }
     }
 
@@ -134,6 +140,9 @@ impl Server {
         let make_handler = Arc::new(make_handler);
         let workers =
             (0..self.threads).map(|_| self.start_worker(make_handler.clone())).collect::<Result<Vec<_>, _>>()?;
+        if let Some(local) = &self.local {
+            local.open(make_handler);
+        }
         let listener = TcpListener::from_std(self.listener)?;
         let refused = metrics::counter!("cellgate_connections_refused_total", "server" => self.name);
         while let Some(accepted) = shutdown.run_until_cancelled(listener.accept()).await {
@@ -159,7 +168,13 @@ impl Server {
         }
         drop(listener);
         // Dropping the senders tells every worker to drain.
-        for done in workers.into_iter().map(|worker| worker.done).collect::<Vec<_>>() {
+        let draining: Vec<_> = workers.into_iter().map(|worker| worker.done).collect();
+        if let Some(local) = &self.local
+            && tokio::time::timeout(DRAIN, local.drain()).await.is_err()
+        {
+            tracing::warn!(server = self.name, "calls were still running after {DRAIN:?}, and are cut off");
+        }
+        for done in draining {
             let _ = done.await;
         }
         Ok(())

@@ -9,6 +9,7 @@ mod external;
 mod lane;
 mod link;
 mod name_guard;
+mod stream;
 mod upstream;
 
 use std::{cell::RefCell, net::IpAddr, rc::Rc, sync::Arc, time::Duration};
@@ -30,10 +31,11 @@ use self::{
     upstream::{Tenancy, Upstream},
 };
 pub use self::{
-    connector::{Connector, keep_probing},
+    connector::{Connector, LocalCell, keep_probing},
     dialect::{Access, Dialect},
     lane::{Failure, OpenCall, Sent},
     name_guard::NameGuard,
+    stream::{Receiving, Sending},
     upstream::Traffic,
 };
 

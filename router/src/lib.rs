@@ -30,7 +30,7 @@ use cellgate_fair::Pool;
 use cellgate_model::{Address, Role};
 use cellgate_net::{
     cluster::{Snapshots, TopologyClient, Watch},
-    files,
+    git_ignore,
     ops::Observed,
     server::{ConnectionLimits, Server},
     shutdown::Shutdown,
@@ -44,6 +44,7 @@ use cellgate_telemetry::{
 };
 use tokio::task::JoinSet;
 
+pub use self::backend::LocalCell;
 use self::{
     admission::Gates,
     auth::KeySets,
@@ -67,6 +68,8 @@ pub struct Options {
     pub tls: Option<PublicTls>,
     /// Reads go to a tenant's replica in this region.
     pub region: Option<String>,
+    /// Calls for this cell are handed to it directly.
+    pub local_cell: Option<LocalCell>,
     pub threads: usize,
     /// What its windows, buffers and queues come out of.
     pub memory_bytes: u64,
@@ -93,7 +96,7 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     let identity = Identity::load(&options.identity, Some(&options.state_dir))?;
     let role = identity.role();
     ensure!(role == Role::Router, "{} is the identity of {role}, not of a router", options.identity.display());
-    files::create_private_dir(&options.state_dir)?;
+    git_ignore::create_dir(&options.state_dir)?;
     let own_file = audit::Destination::File(options.state_dir.join(audit::FILE_NAME));
     let audit = Audit::open(&options.audit.unwrap_or(own_file), Box::new(|| None), options.memory_bytes)?;
     let recorder = Arc::new(Recorder::new(audit, "cellgate_router_call_duration_seconds"));
@@ -113,7 +116,8 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     let statistics = Arc::<Statistics>::default();
     let key_sets = KeySets::load(&options.state_dir);
     let answer_windows = WindowBudget::within(options.memory_bytes);
-    let connector = Arc::new(Connector::new(identity, snapshots.clone(), statistics.clone(), answer_windows));
+    let connector =
+        Arc::new(Connector::new(identity, snapshots.clone(), statistics.clone(), answer_windows, options.local_cell));
     let extractor = Arc::new(Extractor::new(request_memory));
     let endpoints = Arc::new(Endpoints::new(topology.clone(), gates, tenants.clone(), shutdown.clone()));
 

@@ -46,6 +46,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         identity,
         data_dir: args.data_dir.unwrap_or_else(|| args.cluster.folder.get().cell_data(args.id)),
         listener: args.listen.as_deref().map(bind).transpose()?,
+        local: None,
         threads: args.data_path.threads(),
         memory_bytes: args.data_path.memory_bytes(),
         audit: args.data_path.audit_log,

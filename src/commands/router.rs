@@ -56,6 +56,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         tls: tls.transpose()?,
         listener: bind(&args.listen)?,
         region: args.region,
+        local_cell: None,
         threads: args.data_path.threads(),
         memory_bytes: args.data_path.memory_bytes(),
         audit: args.data_path.audit_log,

@@ -39,6 +39,7 @@ pub fn tenant(name: &str, keys: &str) -> String {
 }
 
 /// Processes are known by name: `topology`, `router` and `cell-1`, or `topology-2` and `router-eu` for more.
+/// `serve` stands for the first three at once, on their ports.
 pub struct Cluster {
     processes: BTreeMap<String, Process>,
     ports: BTreeMap<String, u16>,
@@ -104,7 +105,8 @@ impl Cluster {
     fn hears_routers(&self, status: &Status) -> bool {
         let has_own_way = |name: &str| self.arguments.get(name).is_some_and(|all| all.contains(&"--topology".into()));
         let mut routers = self.processes.keys().filter(|name| name.starts_with("router") && !has_own_way(name));
-        routers.all(|name| status.routers.iter().any(|router| router.listen == self.address(name)))
+        let is_heard = |name: &str| status.routers.iter().any(|router| router.listen == self.address(name));
+        routers.all(|name| is_heard(name)) && (!self.processes.contains_key("serve") || is_heard("router"))
     }
 
     /// For files of the test's own.
@@ -192,6 +194,12 @@ impl Cluster {
                 command.arg("--state-dir").arg(self.dir().join(name)).env(THREADS, "2");
                 command
             }
+            ("serve", _) => {
+                let listen = format!("127.0.0.1:{}", self.port("router"));
+                let mut command = self.command(&["serve", "--listen", &listen]);
+                command.env(THREADS, "2");
+                command
+            }
             ("topology", "") => self.command(&["topology"]),
             _ => self.command(&["topology", "--listen", &listen]),
         };
@@ -243,7 +251,8 @@ impl Cluster {
     /// Asks the first running topology itself. Each `cellgate status` takes a fifth of a second of CPU to seed its
     /// random numbers, so polling with that command would keep a core busy.
     pub async fn until(&self, what: &str, holds: impl Fn(&Status) -> bool) {
-        let topology = self.processes.keys().find(|name| name.starts_with("topology")).expect("no topology is running");
+        let mut running = self.processes.keys().map(|name| if name == "serve" { "topology" } else { name });
+        let topology = running.find(|name| name.starts_with("topology")).expect("no topology is running");
         let mut admin = AdminServiceClient::new(self.channel(topology, "admin"));
         until(what, async || {
             let answer = admin.get_status(Empty {}).await;

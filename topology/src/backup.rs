@@ -123,6 +123,7 @@ pub async fn restore(
         Config::parse(CONFIG.as_ref(), contents.get(CONFIG).context("the backup holds no config.toml")?)?
     };
     files::create_private_dir(&folder.topology_state())?;
+    folder.keep_out_of_git();
     let _lock = files::lock_dir(&folder.topology_state(), "a running topology: stop it first")?;
     let database = Database::open(folder, database.or(parsed.topology.database).as_deref()).await?;
     ensure!(may_replace || database.is_empty().await?, "the database holds a cluster: pass --force to replace it");

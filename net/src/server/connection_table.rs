@@ -57,6 +57,12 @@ pub struct ConnectionTable {
 
 impl ConnectionTable {
     pub fn new(server: &'static str, count: Arc<AtomicUsize>) -> Rc<Self> {
+        let open = metrics::gauge!("cellgate_connections", "server" => server);
+        let refused = metrics::counter!("cellgate_connections_refused_total", "server" => server);
+        Self::with_metrics(count, open, refused)
+    }
+
+    fn with_metrics(count: Arc<AtomicUsize>, open: metrics::Gauge, refused: metrics::Counter) -> Rc<Self> {
         Rc::new(Self {
             next_number: Cell::new(0),
             trusted: RefCell::default(),
@@ -64,8 +70,8 @@ impl ConnectionTable {
             untrusted_calls: Cell::new(0),
             count,
             left: Notify::new(),
-            open: metrics::gauge!("cellgate_connections", "server" => server),
-            refused: metrics::counter!("cellgate_connections_refused_total", "server" => server),
+            open,
+            refused,
         })
     }
 
@@ -116,6 +122,11 @@ pub struct ConnectionHandle {
 }
 
 impl ConnectionHandle {
+    /// For calls from within the process, which count towards no limit and no metric of connections.
+    pub fn without_socket() -> Self {
+        ConnectionTable::with_metrics(Arc::new(1.into()), metrics::Gauge::noop(), metrics::Counter::noop()).add(1)
+    }
+
     /// Any new order wakes `waker`.
     pub fn must_close(&self, waker: &Waker) -> bool {
         self.control.waker.set(self.control.waker.take().or_else(|| Some(waker.clone())));

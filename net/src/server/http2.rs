@@ -12,7 +12,7 @@ use h2::{
     Reason, SendStream,
     server::{Builder, SendResponse},
 };
-use http::{Method, Request, Response, header::CONTENT_LENGTH};
+use http::{Method, Request, Response, header::CONTENT_LENGTH, response::Parts};
 use http_body::Body as _;
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -93,20 +93,28 @@ async fn answer<H: Handler>(
     connection.handle.count_untrusted_call(-1);
 }
 
+/// The head, with the body's length if that is known, and the body if there is one to send.
+pub fn split_response(response: Response<Body>, is_head: bool) -> (Parts, Option<Body>) {
+    let (mut head, body) = response.into_parts();
+    if is_head || body.is_end_stream() {
+        return (head, None);
+    }
+    if let Some(length) = body.size_hint().exact() {
+        head.headers.entry(CONTENT_LENGTH).or_insert(length.into());
+    }
+    (head, Some(body))
+}
+
 /// Gives what is left to send, if anything is.
 fn send_head(
     responder: &mut SendResponse<Piece>,
     response: Response<Body>,
     is_head: bool,
 ) -> Option<(SendStream<Piece>, Body)> {
-    let (mut head, body) = response.into_parts();
-    let is_whole = is_head || body.is_end_stream();
-    if let Some(length) = body.size_hint().exact().filter(|_| !is_whole) {
-        head.headers.entry(CONTENT_LENGTH).or_insert(length.into());
-    }
-    let sent = responder.send_response(Response::from_parts(head, ()), is_whole);
+    let (head, body) = split_response(response, is_head);
+    let sent = responder.send_response(Response::from_parts(head, ()), body.is_none());
     let stream = sent.inspect_err(|_| responder.send_reset(Reason::INTERNAL_ERROR)).ok()?;
-    (!is_whole).then_some((stream, body))
+    Some((stream, body?))
 }
 
 /// Takes from the body only as fast as the client does. An error of the stream means that the client has gone.

@@ -1,4 +1,4 @@
-//! The body of a request, over either version of HTTP.
+//! The body of a request, over either version of HTTP or from within the process.
 
 use std::{
     future::poll_fn,
@@ -10,6 +10,7 @@ use bytes::Bytes;
 use cellgate_proto::Refusal;
 use http_body::{Body, Frame};
 
+use super::pipe;
 use crate::windows::OpenStream;
 
 /// A request's body.
@@ -22,6 +23,7 @@ enum Source {
         /// Until the end has been read.
         open: Option<OpenStream>,
     },
+    Pipe(pipe::Receiver),
 }
 
 fn broken<E>(_: E) -> Refusal {
@@ -35,6 +37,10 @@ impl Incoming {
 
     pub(super) fn of_http2(stream: h2::RecvStream, open: OpenStream) -> Self {
         Self(Source::Http2 { stream, open: Some(open) })
+    }
+
+    pub(super) fn of_pipe(receiver: pipe::Receiver) -> Self {
+        Self(Source::Pipe(receiver))
     }
 
     pub fn is_http1(&self) -> bool {
@@ -55,6 +61,7 @@ impl Incoming {
                     // This fails only for more than was received.
                     data.inspect(|data| drop(stream.flow_control().release_capacity(data.len())))
                 }
+                Source::Pipe(receiver) => ready!(receiver.poll_data(cx)).map_err(broken)?,
             };
             if data.as_ref().is_none_or(|data| !data.is_empty()) {
                 return Poll::Ready(Ok(data));
@@ -80,6 +87,7 @@ impl Body for Incoming {
         match &self.0 {
             Source::Http1(body) => body.is_end_stream(),
             Source::Http2 { stream, .. } => stream.is_end_stream(),
+            Source::Pipe(receiver) => receiver.is_end_stream(),
         }
     }
 }

@@ -51,6 +51,11 @@ impl PublicTls {
         self.config.clone()
     }
 
+    /// The one that is being served.
+    pub fn certificate(&self) -> Option<Certificate> {
+        Certificate::parse(self.key.0.load().cert.first()?)
+    }
+
     /// Serves a replaced pair of files as soon as the two fit each other.
     pub async fn follow_files(self) {
         let expiry = metrics::gauge!("cellgate_certificate_expiry_timestamp_seconds", "name" => "public");
@@ -67,7 +72,7 @@ impl PublicTls {
                 Err(fault) if earlier_fault.as_ref() == Some(&fault) => {}
                 Err(fault) => tracing::warn!("keeping the old certificate: {fault}"),
             }
-            if let Some(certificate) = self.key.0.load().cert.first().and_then(|der| Certificate::parse(der)) {
+            if let Some(certificate) = self.certificate() {
                 expiry.set(certificate.expires_at.secs() as f64);
             }
             tokio::time::sleep(Duration::from_millis(500)).await;

@@ -5,16 +5,24 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-use cellgate_model::{Cell, Role, Snapshot};
+use cellgate_model::{Cell, CellId, Role, Snapshot};
 use cellgate_net::{
     Dialer,
     cluster::{REPORT_EVERY, Snapshots},
+    server::{LocalClient, LocalServer},
     tls::Identity,
     windows::WindowBudget,
 };
 use futures_util::future::join_all;
 
 use crate::statistics::Statistics;
+
+/// A cell that runs in the router's own process.
+#[derive(Clone)]
+pub struct LocalCell {
+    pub id: CellId,
+    pub server: LocalServer,
+}
 
 /// What any thread needs to open a connection to a cell.
 pub struct Connector {
@@ -24,6 +32,7 @@ pub struct Connector {
     pub(super) statistics: Arc<Statistics>,
     /// For what cells send ahead.
     pub(super) windows: Arc<WindowBudget>,
+    local_cell: Option<LocalCell>,
 }
 
 impl Connector {
@@ -32,8 +41,15 @@ impl Connector {
         snapshots: Snapshots,
         statistics: Arc<Statistics>,
         windows: Arc<WindowBudget>,
+        local_cell: Option<LocalCell>,
     ) -> Self {
-        Self { identity, snapshots, statistics, windows }
+        Self { identity, snapshots, statistics, windows, local_cell }
+    }
+
+    /// `None` for a cell in another process.
+    pub(super) fn local_client(&self, cell: &Cell) -> Option<LocalClient> {
+        let local = self.local_cell.as_ref().filter(|local| local.id == cell.id && cell.external.is_none())?;
+        Some(LocalClient::new(local.server.clone()))
     }
 
     pub(super) fn dialer(&self, cell: &Cell) -> anyhow::Result<Dialer> {
@@ -44,7 +60,9 @@ impl Connector {
     }
 
     async fn probe(&self, cell: Arc<Cell>) {
-        if let Ok(dialer) = self.dialer(&cell) {
+        if let Some(client) = self.local_client(&cell) {
+            self.statistics.of_cell(cell.id).count(!client.is_open());
+        } else if let Ok(dialer) = self.dialer(&cell) {
             let has_failed = dialer.connect().await.is_err();
             self.statistics.of_cell(cell.id).count(has_failed);
         }

@@ -14,11 +14,14 @@ use cellgate_net::{
     windows::{OpenStream, WindowBudget},
 };
 use cellgate_proto::Refusal;
-use h2::client::{ResponseFuture, SendRequest};
+use h2::client::SendRequest;
 use http::Request;
 use tokio::sync::Notify;
 
-use super::link::{self, Link, Silence};
+use super::{
+    link::{self, Link, Silence},
+    stream::{PendingResponse, Sending},
+};
 
 /// Calls that come this soon after a failed connect fail with it.
 const FAIL_FAST: Duration = Duration::from_millis(40);
@@ -50,9 +53,10 @@ impl From<h2::Error> for Failure {
 
 /// A request whose head is on its way.
 pub struct Sent {
-    pub response: ResponseFuture,
-    pub body: Outgoing,
-    pub open_call: OpenCall,
+    pub response: PendingResponse,
+    pub body: Sending,
+    /// A call within the process is on no connection.
+    pub open_call: Option<OpenCall>,
 }
 
 /// Counts as a call that waits on its connection, for as long as it lives.
@@ -175,7 +179,8 @@ impl Lane {
         };
         let (response, body) = sender.send_request(request, is_whole).inspect_err(|_| self.check_open())?;
         let open_call = OpenCall { _stream: link.open_stream(), _of_tenant };
-        Ok(Sent { response, body: Outgoing::new(body, link.backlog.clone()), open_call })
+        let body = Sending::Remote(Outgoing::new(body, link.backlog.clone()));
+        Ok(Sent { response: PendingResponse::Remote(response), body, open_call: Some(open_call) })
     }
 
     /// Notes why the open connection takes no more calls, if it does not.

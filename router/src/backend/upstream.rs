@@ -2,6 +2,7 @@
 //!
 //! Tenants with little traffic share one, which saves system calls. A busy tenant gets one of its own, so that its
 //! backlog and its megabytes never stand in a socket ahead of a neighbour's call, and only its own windows shrink.
+//! A cell in the router's own process needs no connection.
 
 use std::{
     cell::{Cell, RefCell},
@@ -11,6 +12,7 @@ use std::{
 };
 
 use cellgate_model::{Snapshot, TenantName};
+use cellgate_net::server::LocalClient;
 use foldhash::HashMap;
 use http::{
     Request, Uri,
@@ -20,6 +22,7 @@ use http::{
 use super::{
     connector::Connector,
     lane::{Endpoint, Failure, Lane, Sent},
+    stream::{PendingResponse, Sending},
 };
 use crate::statistics::CellStatistics;
 
@@ -57,6 +60,8 @@ impl Tenancy {
 pub struct Upstream {
     pub statistics: Arc<CellStatistics>,
     cell: Arc<cellgate_model::Cell>,
+    /// Set if the cell is in this process.
+    local: Option<LocalClient>,
     endpoint: Rc<Endpoint>,
     scheme: Scheme,
     authority: Authority,
@@ -71,6 +76,7 @@ impl Upstream {
         Ok(Rc::new(Self {
             statistics: connector.statistics.of_cell(cell.id),
             cell: cell.clone(),
+            local: connector.local_client(cell),
             scheme: if cell.address.plaintext { Scheme::HTTP } else { Scheme::HTTPS },
             authority: cell.address.to_string().parse()?,
             shared: Lane::new(&endpoint, None),
@@ -93,7 +99,11 @@ impl Upstream {
     }
 
     pub fn since_goodbye(&self) -> Option<Duration> {
-        self.endpoint.since_goodbye()
+        match &self.local {
+            // Calls wait for it while it opens its store, as they do for any cell that restarts.
+            Some(client) => (!client.is_open()).then_some(Duration::ZERO),
+            None => self.endpoint.since_goodbye(),
+        }
     }
 
     /// What is left of the time that an answer took, once the network's own round trip is taken off.
@@ -126,6 +136,9 @@ impl Upstream {
         request: Request<()>,
         is_whole: bool,
     ) -> Result<Sent, Failure> {
+        if let Some(client) = &self.local {
+            return send_locally(client, request, is_whole);
+        }
         let is_busy =
             traffic == Traffic::Bulk || tenancy.was_bulky.take() || tenancy.shared_calls.get() >= SHARED_CALLS;
         let may_connect = self.endpoint.connections() < MAX_OWN_CONNECTIONS;
@@ -137,4 +150,10 @@ impl Upstream {
             self.shared.send(request, is_whole, Some(&tenancy.shared_calls)).await
         }
     }
+}
+
+fn send_locally(client: &LocalClient, request: Request<()>, is_whole: bool) -> Result<Sent, Failure> {
+    let closed = || Failure::Unreachable("it is starting or stopping".into());
+    let (response, body) = client.send(request, is_whole).ok_or_else(closed)?;
+    Ok(Sent { response: PendingResponse::Local(response), body: Sending::Local(body), open_call: None })
 }

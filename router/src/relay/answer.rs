@@ -11,14 +11,13 @@ use bytes::Bytes;
 use cellgate_model::{Outcome, Rpc};
 use cellgate_net::{Body, BoxError, grpc};
 use cellgate_proto::Refusal;
-use h2::RecvStream;
 use http::{HeaderMap, Response, StatusCode};
 use http_body::Frame;
 use tonic::Code;
 
 use super::{BULK_BYTES, pacer::Pacer, upload::Upload};
 use crate::{
-    backend::{Backend, OpenCall},
+    backend::{Backend, OpenCall, Receiving},
     call::{Abort, Call},
     request_body::RequestBody,
     route::Route,
@@ -29,7 +28,7 @@ pub struct Exchange {
     pub rpc: Rpc,
     pub route: Rc<Route>,
     pub backend: Rc<Backend>,
-    pub _open_call: OpenCall,
+    pub _open_call: Option<OpenCall>,
 }
 
 impl Exchange {
@@ -55,7 +54,7 @@ impl Exchange {
 
 /// An answer whose head has come. Dropping it cancels the call at the backend.
 pub struct Answer {
-    pub(super) response: Response<RecvStream>,
+    pub(super) response: Response<Receiving>,
     pub(super) upload: Upload,
     pub(super) exchange: Exchange,
 }
@@ -92,7 +91,7 @@ impl Answer {
 struct Streams {
     body: RequestBody,
     upload: Upload,
-    receiving: RecvStream,
+    receiving: Receiving,
     pacer: Pacer,
     exchange: Exchange,
 }
@@ -108,22 +107,19 @@ impl Streams {
         let Self { body, upload, receiving, pacer, exchange } = self;
         upload.poll_send(cx, body, call, &exchange.route)?;
         ready!(pacer.poll_ready(cx));
-        if let Some(data) = ready!(receiving.poll_data(cx)) {
-            let data = data.map_err(|error| exchange.broken_off(error))?;
-            // This is polled only when the client has room, so the client's pace becomes the cell's.
-            let _ = receiving.flow_control().release_capacity(data.len());
+        // This is polled only when the client has room, so the client's pace becomes the cell's.
+        let mut frame = ready!(receiving.poll_frame(cx)).map_err(|error| exchange.broken_off(error))?;
+        if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
             call.note_progress(data.len());
             if call.log.bytes() >= BULK_BYTES {
                 exchange.backend.note_bulk();
             }
             pacer.spend(&exchange.route.state.share.bytes, data.len());
-            return Poll::Ready(Ok(Some(Frame::data(data))));
         }
-        let mut trailers = ready!(receiving.poll_trailers(cx)).map_err(|error| exchange.broken_off(error))?;
-        if let Some(trailers) = &mut trailers {
+        if let Some(trailers) = frame.as_mut().and_then(Frame::trailers_mut) {
             exchange.note_grpc_status(call, grpc::code(trailers).unwrap_or(Code::Unknown), trailers);
         }
-        Poll::Ready(Ok(trailers.map(Frame::trailers)))
+        Poll::Ready(Ok(frame))
     }
 }
 

@@ -2,15 +2,19 @@
 
 use std::task::{Context, Poll, ready};
 
-use cellgate_net::Outgoing;
 use cellgate_proto::Refusal;
 
 use super::pacer::Pacer;
-use crate::{backend::NameGuard, call::Call, request_body::RequestBody, route::Route};
+use crate::{
+    backend::{NameGuard, Sending},
+    call::Call,
+    request_body::RequestBody,
+    route::Route,
+};
 
 /// The sending half of one attempt.
 pub struct Upload {
-    outgoing: Outgoing,
+    outgoing: Sending,
     name_guard: Option<Box<NameGuard>>,
     pacer: Pacer,
     is_done: bool,
@@ -19,7 +23,7 @@ pub struct Upload {
 
 impl Upload {
     /// `is_done` says that the request has no body.
-    pub fn new(outgoing: Outgoing, name_guard: Option<Box<NameGuard>>, is_done: bool) -> Self {
+    pub fn new(outgoing: Sending, name_guard: Option<Box<NameGuard>>, is_done: bool) -> Self {
         Self { outgoing, name_guard, pacer: Pacer::default(), is_done, pieces: 0 }
     }
 
@@ -49,7 +53,7 @@ impl Upload {
         route: &Route,
     ) -> Poll<Result<(), Refusal>> {
         // If the stream is closed, the backend has answered early or is gone. Its half of the stream tells which.
-        if ready!(self.outgoing.poll_room(cx, 0)).is_err() {
+        if ready!(self.outgoing.poll_room(cx)).is_err() {
             self.is_done = true;
             return Poll::Ready(Ok(()));
         }
