@@ -13,4 +13,5 @@ USER 65532:65532
 WORKDIR /var/lib/cellgate
 EXPOSE 8980
 ENTRYPOINT ["cellgate"]
-CMD ["dev", "--listen", "0.0.0.0:8980"]
+# For TLS, mount a certificate and its key, and name them in CELLGATE_TLS_CERT and CELLGATE_TLS_KEY.
+CMD ["serve", "--listen", "0.0.0.0:8980", "--ops-listen", "0.0.0.0:8971"]

@@ -1,7 +1,9 @@
 //! Installing, watching and deploying.
 
+mod api_server;
 mod audit;
 mod compose;
+mod helm;
 mod install;
 mod kubernetes;
 mod lab;

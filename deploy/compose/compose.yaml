@@ -1,4 +1,5 @@
 # A cluster on one host, with PostgreSQL, Prometheus and Grafana. See docs/deploy.md.
+# compose.tls.yaml adds TLS.
 name: cellgate
 
 x-server: &server

@@ -1,3 +1,12 @@
+# scripts/manifests writes this file from deploy/helm/cellgate. Change it there, or patch it with kustomize.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: backups
+  # The backups outlive `helm uninstall`.
+  annotations: {helm.sh/resource-policy: keep}
+spec: {accessModes: [ReadWriteOnce], resources: {requests: {storage: 10Gi}}}
+---
 # A backup holds the cluster's secrets: guard this volume as you do them.
 apiVersion: batch/v1
 kind: CronJob
@@ -23,7 +32,8 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: backup
-              image: cellgate
+              image: "cellgate:0.1.0"
+              securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
               # Old backups go only after a new one is written.
               command:
                 - sh
@@ -32,7 +42,6 @@ spec:
                   cellgate backup --dir /var/lib/cellgate --config /etc/cellgate/config.toml "/backups/cellgate-$(date -u +%F).tar"
                   find /backups/cellgate-*.tar -mtime +90 -delete
               envFrom: [{secretRef: {name: database}}]
-              securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
               resources: {requests: {cpu: 100m, memory: 256Mi}, limits: {memory: 1Gi}}
               volumeMounts:
                 - {name: config, mountPath: /etc/cellgate, readOnly: true}
@@ -44,8 +53,3 @@ spec:
             - {name: pki, secret: {secretName: authority, items: [{key: ca.crt, path: ca.crt}]}}
             - {name: secrets, secret: {secretName: authority}}
             - {name: backups, persistentVolumeClaim: {claimName: backups}}
----
-apiVersion: v1
-kind: PersistentVolumeClaim
-metadata: {name: backups}
-spec: {accessModes: [ReadWriteOnce], resources: {requests: {storage: 10Gi}}}

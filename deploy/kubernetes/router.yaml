@@ -1,3 +1,11 @@
+# scripts/manifests writes this file from deploy/helm/cellgate. Change it there, or patch it with kustomize.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: {name: router}
+spec:
+  maxUnavailable: 1
+  selector: {matchLabels: {app: router}}
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata: {name: router}
@@ -23,7 +31,8 @@ spec:
         - {maxSkew: 1, topologyKey: kubernetes.io/hostname, whenUnsatisfiable: ScheduleAnyway, labelSelector: {matchLabels: {app: router}}}
       containers:
         - name: router
-          image: cellgate
+          image: "cellgate:0.1.0"
+          securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
           args:
             - router
             - --topology=topology:8970
@@ -38,26 +47,11 @@ spec:
           lifecycle: {preStop: {exec: {command: [sleep, "10"]}}}
           readinessProbe: {httpGet: {path: /readyz, port: ops}, periodSeconds: 2, timeoutSeconds: 2}
           livenessProbe: {httpGet: {path: /healthz, port: ops}, periodSeconds: 10, timeoutSeconds: 5, failureThreshold: 6}
-          securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
           # Its memory budget is three quarters of this limit, unless --memory-mib sets one.
-          resources: {requests: {cpu: "1", memory: 512Mi}, limits: {memory: 2Gi}}
+          resources: {"limits":{"memory":"2Gi"},"requests":{"cpu":"1","memory":"512Mi"}}
           volumeMounts:
             - {name: identity, mountPath: /etc/cellgate, readOnly: true}
             - {name: state, mountPath: /var/lib/cellgate}
       volumes:
         - {name: identity, secret: {secretName: router}}
         - {name: state, emptyDir: {}}
----
-apiVersion: v1
-kind: Service
-metadata: {name: router}
-spec:
-  selector: {app: router}
-  ports: [{name: clients, port: 8980, targetPort: clients}]
----
-apiVersion: policy/v1
-kind: PodDisruptionBudget
-metadata: {name: router}
-spec:
-  maxUnavailable: 1
-  selector: {matchLabels: {app: router}}

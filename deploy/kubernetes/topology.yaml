@@ -1,3 +1,18 @@
+# scripts/manifests writes this file from deploy/helm/cellgate. Change it there, or patch it with kustomize.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: {name: topology}
+spec:
+  maxUnavailable: 1
+  selector: {matchLabels: {app: topology}}
+---
+apiVersion: v1
+kind: Service
+metadata: {name: topology}
+spec:
+  selector: {app: topology}
+  ports: [{name: grpc, port: 8970, targetPort: grpc}]
+---
 # Replicas share a PostgreSQL database and have no leader. Each issues its own certificate when it starts.
 apiVersion: apps/v1
 kind: Deployment
@@ -23,7 +38,8 @@ spec:
         - {maxSkew: 1, topologyKey: kubernetes.io/hostname, whenUnsatisfiable: ScheduleAnyway, labelSelector: {matchLabels: {app: topology}}}
       containers:
         - name: topology
-          image: cellgate
+          image: "cellgate:0.1.0"
+          securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
           args: [topology, --listen, "0.0.0.0:8970", --ops-listen, "0.0.0.0:8971", --log-format, json]
           # As variables, these also serve `kubectl exec deploy/topology -- cellgate …`.
           env:
@@ -33,8 +49,7 @@ spec:
           ports: [{name: grpc, containerPort: 8970}, {name: ops, containerPort: 8971}]
           readinessProbe: {httpGet: {path: /readyz, port: ops}, periodSeconds: 2, timeoutSeconds: 2}
           livenessProbe: {httpGet: {path: /healthz, port: ops}, periodSeconds: 10, timeoutSeconds: 5, failureThreshold: 6}
-          securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
-          resources: {requests: {cpu: 100m, memory: 256Mi}, limits: {memory: 1Gi}}
+          resources: {"limits":{"memory":"1Gi"},"requests":{"cpu":"100m","memory":"256Mi"}}
           volumeMounts:
             - {name: config, mountPath: /etc/cellgate, readOnly: true}
             - {name: state, mountPath: /var/lib/cellgate}
@@ -46,17 +61,3 @@ spec:
         - {name: authority, secret: {secretName: authority}}
         - {name: state, emptyDir: {}}
         - {name: pki, emptyDir: {medium: Memory}}
----
-apiVersion: v1
-kind: Service
-metadata: {name: topology}
-spec:
-  selector: {app: topology}
-  ports: [{name: grpc, port: 8970, targetPort: grpc}]
----
-apiVersion: policy/v1
-kind: PodDisruptionBudget
-metadata: {name: topology}
-spec:
-  maxUnavailable: 1
-  selector: {matchLabels: {app: topology}}

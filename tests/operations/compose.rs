@@ -27,9 +27,11 @@ async fn the_dockerfile_the_compose_file_and_the_workflow_pass_their_checkers() 
 #[ignore = "needs micromamba"]
 async fn compose_itself_loads_its_file_and_actionlint_the_workflow() {
     let mut compose = Command::new(tools::installed("checkers/bin/docker-compose"));
-    compose.args(["config", "--quiet"]).current_dir(source("deploy/compose"));
+    compose.args(["-f", "compose.yaml", "-f", "compose.tls.yaml", "config"]).current_dir(source("deploy/compose"));
     compose.env("POSTGRES_PASSWORD", "sesame").env("GRAFANA_PASSWORD", "sesame");
-    run(compose).await.ok();
+    let router = &yaml(&run(compose).await.ok())["services"]["router"];
+    assert_eq!([&router["ports"], &router["volumes"]].map(|list| items(list).count()), [1, 2], "{router}");
+    assert_eq!(router["environment"].as_object().unwrap().len(), 4);
     succeeds(tools::installed("checkers/bin/actionlint"), &[".github/workflows/ci.yml"]).await;
 }
 
@@ -75,7 +77,8 @@ async fn query(lab: &Lab, expression: &str) -> Option<Vec<Value>> {
 async fn the_compose_services_serve_and_fill_the_dashboard() {
     let text = read("deploy/compose/compose.yaml").replace("${POSTGRES_PASSWORD:?put it in .env}", "sesame");
     let services = &yaml(&text.replace("$$", "$"))["services"];
-    let mut lab = Lab::new(&services.as_object().unwrap().keys().map(String::as_str).collect::<Vec<_>>()).await;
+    let hosts = services.as_object().unwrap().keys().map(String::as_str).chain(["router-tls"]);
+    let mut lab = Lab::new(&hosts.collect::<Vec<_>>()).await;
     let database = &services["postgres"]["environment"];
     lab.start_postgres(string(&database["POSTGRES_USER"]), string(&database["POSTGRES_PASSWORD"]));
     // It runs again at each `up`.
@@ -95,6 +98,15 @@ async fn the_compose_services_serve_and_fill_the_dashboard() {
     lab.start("prometheus", &prometheus);
     let admin = container(&lab, &services["topology"]);
     lab.assert_serves("router", "topology", &admin).await;
+
+    let added = read("deploy/compose/compose.tls.yaml").replace("!override", "").replace("./tls:", "tls:");
+    let added = container(&lab, &yaml(&added)["services"]["router"]);
+    let mut with_tls = container(&lab, &services["router"]);
+    with_tls.mounts.extend(added.mounts);
+    with_tls.environment.extend(added.environment);
+    let ca = lab.issue_certificate("tls");
+    lab.start("router-tls", &with_tls);
+    lab.assert_serves_with_tls("router-tls", "topology", &admin, &ca).await;
 
     assert_eq!(lab.curl(&["topology:8971/", "--header", "Host: localhost"]).await.0, 401);
     assert_eq!(lab.curl(&["router:8980/spoke-dev/no-key"]).await.0, 401);

@@ -11,13 +11,27 @@ use super::{
     compose::of_image,
     items,
     lab::{Container, Lab, SWITCH},
-    manual_blocks, string, succeeds, yaml,
+    manual_blocks, read, string, succeeds, yaml,
 };
-use crate::support::tools;
+use crate::support::{TestCa, tools};
 
-struct Manifests(Vec<Value>);
+/// Kubernetes objects.
+pub struct Manifests(Vec<Value>);
 
 impl Manifests {
+    pub fn parse(text: &str) -> Self {
+        Self(text.trim_start_matches("---\n").split("\n---\n").map(yaml).collect())
+    }
+
+    /// Adds the Secret `tls`, and gives the CA of its certificate.
+    pub fn add_tls_secret(&mut self, lab: &Lab) -> TestCa {
+        let ca = lab.issue_certificate("tls");
+        let encoded = |name| STANDARD.encode(fs::read(lab.folder("tls").join(name)).unwrap());
+        let data = json!({"tls.crt": encoded("tls.crt"), "tls.key": encoded("tls.key")});
+        self.0.push(json!({"kind": "Secret", "metadata": {"name": "tls"}, "data": data}));
+        ca
+    }
+
     /// As the manual makes them.
     async fn render(lab: &Lab) -> Self {
         let folder = lab.folder("manifests");
@@ -29,13 +43,13 @@ impl Manifests {
         let text = succeeds(tools::installed("kubectl/bin/kubectl"), &["kustomize", path]).await;
         let rendered = lab.file("rendered.yaml", &text);
         let report = succeeds(checker("kubernetes-validate"), &["--strict", rendered.to_str().unwrap()]).await;
-        let manifests = Self(text.split("\n---\n").map(yaml).collect());
+        let manifests = Self::parse(&text);
         // It passes over a kind that it does not know.
         assert_eq!(report.lines().filter(|line| line.starts_with("INFO")).count(), manifests.0.len(), "{report}");
         manifests
     }
 
-    fn get(&self, kind: &str, name: &str) -> &Value {
+    pub fn get(&self, kind: &str, name: &str) -> &Value {
         let is_it = |object: &&Value| object["kind"] == kind && object["metadata"]["name"] == name;
         self.0.iter().find(is_it).unwrap_or_else(|| panic!("there is no {kind} {name}"))
     }
@@ -48,7 +62,7 @@ impl Manifests {
     }
 
     /// What a kubelet would make of a pod's template.
-    fn container(&self, lab: &Lab, pod: &str, template: &Value) -> Container {
+    pub fn container(&self, lab: &Lab, pod: &str, template: &Value) -> Container {
         let (spec, mut container) = (&template["spec"]["containers"][0], Container::default());
         for volume in items(&template["spec"]["volumes"]) {
             let files = match (volume.get("secret"), volume.get("configMap")) {
@@ -89,9 +103,13 @@ impl Manifests {
 #[tokio::test]
 async fn the_manifests_are_valid_and_their_containers_serve_and_back_up() {
     // Each host stands for a pod, and for the Service of the same name.
-    let mut lab = Lab::new(&["postgres", "topology", "router", "cell-1", "cell-2", "backup"]).await;
+    let mut lab = Lab::new(&["postgres", "topology", "router", "cell-1", "cell-2", "backup", "router-tls"]).await;
     lab.start_postgres("cellgate", "PASSWORD");
-    let manifests = Manifests::render(&lab).await;
+    let mut manifests = Manifests::render(&lab).await;
+    let ca = manifests.add_tls_secret(&lab);
+    let with_tls = Manifests::parse(&read("deploy/kubernetes/router-tls.yaml"));
+    let with_tls = &with_tls.get("Deployment", "router")["spec"]["template"];
+    lab.start("router-tls", &manifests.container(&lab, "router-tls", with_tls));
     let pods = [
         ("topology", manifests.get("Deployment", "topology")),
         ("router", manifests.get("Deployment", "router")),
@@ -116,7 +134,9 @@ async fn the_manifests_are_valid_and_their_containers_serve_and_back_up() {
             spec["lifecycle"]["preStop"]["exec"]["command"][1].as_str().map_or(0, |seconds| seconds.parse().unwrap());
         assert!(template["spec"]["terminationGracePeriodSeconds"].as_u64().unwrap() > pause + DRAIN.as_secs());
     }
-    lab.assert_serves("router", "topology", &manifests.container(&lab, "topology", pods[0].1)).await;
+    let admin = manifests.container(&lab, "topology", pods[0].1);
+    lab.assert_serves("router", "topology", &admin).await;
+    lab.assert_serves_with_tls("router-tls", "topology", &admin, &ca).await;
 
     let job = &manifests.get("CronJob", "backup")["spec"]["jobTemplate"]["spec"]["template"];
     let job = manifests.container(&lab, "backup", job);

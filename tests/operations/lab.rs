@@ -14,7 +14,7 @@ use cellgate_model::status::Status;
 use tempfile::TempDir;
 
 use super::BINARY;
-use crate::support::{Output, Process, run, sha256, tools, until};
+use crate::support::{Output, Process, TestCa, run, sha256, tools, until};
 
 /// The host that holds the bridge. Clients run there.
 pub const SWITCH: &str = "switch";
@@ -183,15 +183,37 @@ impl Lab {
 
     /// Waits for the cluster, then stores a blob and a value through `router`, and reads them back.
     pub async fn assert_serves(&self, router: &str, host: &str, admin: &Container) {
+        self.assert_stores(host, admin, &format!("http://{router}:8980"), &[]).await;
+    }
+
+    /// The same, for a router with a certificate from `issue_certificate`.
+    pub async fn assert_serves_with_tls(&self, router: &str, host: &str, admin: &Container, ca: &TestCa) {
+        let route = format!("localhost:8980:{router}:8980");
+        let flags = ["--connect-to", &route, "--cacert", ca.path.to_str().unwrap()];
+        self.assert_stores(host, admin, "https://localhost:8980", &flags).await;
+    }
+
+    /// Writes tls.crt and tls.key into a folder.
+    pub fn issue_certificate(&self, folder: &str) -> TestCa {
+        let ca = TestCa::new(self.scratch.path(), "public");
+        let (certificate, key) = ca.issue("router");
+        self.file(&format!("{folder}/tls.crt"), certificate);
+        self.file(&format!("{folder}/tls.key"), key);
+        ca
+    }
+
+    async fn assert_stores(&self, host: &str, admin: &Container, origin: &str, flags: &[&str]) {
         let is_up = |status: &Status| !status.routers.is_empty() && status.cells.iter().all(|cell| cell.healthy);
         self.until(host, admin, "a router and all cells are up", is_up).await;
         let create = admin.with_command(&["cellgate", "key", "create", "--tenant", "spoke-dev", "--account", "ci"]);
         let login = format!("ci:{}", self.run(host, &create).await.ok());
+        let content = format!("hello, {origin}");
         for kind in ["cas", "ac"] {
-            let url = format!("http://{router}:8980/spoke-dev/{kind}/{}", sha256(b"hello").hash.hex());
-            assert_eq!(self.curl(&["-u", &login, &url]).await.0, 404);
-            assert_eq!(self.curl(&["-u", &login, "-X", "PUT", "--data-binary", "hello", &url]).await.0 / 100, 2);
-            assert_eq!(self.curl(&["-u", &login, &url]).await, (200, "hello".into()));
+            let url = format!("{origin}/spoke-dev/{kind}/{}", sha256(content.as_bytes()).hash.hex());
+            let get = [flags, &["-u", &login, &url]].concat();
+            until("the router knows the key, and misses", async || self.curl(&get).await.0 == 404).await;
+            assert_eq!(self.curl(&[&get[..], &["-X", "PUT", "--data-binary", &content]].concat()).await.0 / 100, 2);
+            assert_eq!(self.curl(&get).await, (200, content.clone()));
         }
     }
 

@@ -1,0 +1,44 @@
+{{- if .Values.networkPolicy.enabled -}}
+# Nothing comes in but what stands here. What goes out is open, since only you know where the database, the OIDC
+# issuers and the object stores are.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {name: operations}
+spec:
+  podSelector: {matchExpressions: [{key: app, operator: In, values: [cellgate, router, cell, topology, backup]}]}
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{port: ops}]
+      from: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: {{ quote .Values.networkPolicy.monitoringNamespace }}}}}]
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {name: router}
+spec:
+  podSelector: {matchLabels: {app: {{ ternary "router" "cellgate" (eq .Values.mode "cluster") }}}}
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{port: clients}]
+{{- if eq .Values.mode "cluster" }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {name: cell}
+spec:
+  podSelector: {matchLabels: {app: cell}}
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{port: grpc}]
+      from: [{podSelector: {matchExpressions: [{key: app, operator: In, values: [router, cell, topology]}]}}]
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {name: topology}
+spec:
+  podSelector: {matchLabels: {app: topology}}
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{port: grpc}]
+      from: [{podSelector: {matchExpressions: [{key: app, operator: In, values: [router, cell, topology]}]}}]
+{{- end }}
+{{- end }}
