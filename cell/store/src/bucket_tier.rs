@@ -29,7 +29,7 @@ use crate::{
     index::{self, Note},
     key::Slot,
     recent::content_of,
-    writer::Op,
+    writer::{Op, TierChange},
 };
 
 const ROUND_CHANGES: usize = 4096;
@@ -54,6 +54,7 @@ pub trait Bucket: Send + Sync {
 /// The object store behind the disk, and the state of the traffic with it.
 pub(crate) struct BucketTier {
     bucket: Box<dyn Bucket>,
+    failing: metrics::Gauge,
     restoring: AtomicBool,
     was_restored: AtomicBool,
     trouble: Mutex<Option<Error>>,
@@ -79,8 +80,9 @@ fn in_parallel<T: Sync>(items: &[T], work: impl Fn(&T) -> Result<()> + Sync) -> 
 }
 
 impl BucketTier {
-    pub fn new(bucket: Box<dyn Bucket>) -> Self {
+    pub fn new(bucket: Box<dyn Bucket>, cell: cellgate_model::CellId) -> Self {
         Self {
+            failing: metrics::gauge!("cellgate_cell_bucket_failing", "cell" => cell.to_string()),
             bucket,
             restoring: false.into(),
             was_restored: false.into(),
@@ -131,7 +133,7 @@ impl BucketTier {
             .pieces(*digest, 0..digest.size, crate::Encoding::Zstd)?
             .try_for_each(|piece| piece.map(drop))?;
         let (done, wait) = mpsc::channel();
-        shared.send(Op::Fetched { hash: digest.hash, body, _done: done });
+        shared.send(Op::Tier { changes: vec![TierChange::Fetched { hash: digest.hash, body }], _done: done });
         let _ = wait.recv();
         Ok(Some(stored))
     }
@@ -213,7 +215,8 @@ impl BucketTier {
 fn tell_writer(shared: &Shared, contents: Vec<Hash>, ticks: Vec<u64>) {
     let tell = |contents: &[Hash], ticks: &[u64]| {
         let (done, wait) = mpsc::channel();
-        shared.send(Op::Uploaded { contents: contents.into(), ticks: ticks.into(), _done: done });
+        let change = TierChange::Uploaded { contents: contents.into(), ticks: ticks.into() };
+        shared.send(Op::Tier { changes: vec![change], _done: done });
         let _ = wait.recv();
     };
     contents.chunks(TOLD_AT_ONCE).for_each(|contents| tell(contents, &[]));
@@ -222,7 +225,6 @@ fn tell_writer(shared: &Shared, contents: Vec<Hash>, ticks: Vec<u64>) {
 
 pub(crate) fn run(shared: &Shared) {
     let Some(tier) = &shared.bucket_tier else { return };
-    let failing = metrics::gauge!("cellgate_cell_bucket_failing", "cell" => shared.folder.cell().to_string());
     let (mut log, mut last_tick, mut closing_since) = (None, 0, None);
     loop {
         if shared.closing.load(Relaxed) {
@@ -240,7 +242,7 @@ pub(crate) fn run(shared: &Shared) {
             (Ok(_), Some(_)) => tracing::info!("the object store answers again"),
             _ => {}
         }
-        failing.set(u8::from(round.is_err()));
+        tier.failing.set(u8::from(round.is_err()));
         let has_more = round.unwrap_or(false);
         match closing_since {
             Some(since) if !has_more || since.elapsed() > LAST_ROUNDS => return,

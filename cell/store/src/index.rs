@@ -56,6 +56,23 @@ pub struct Content {
     /// Its place among `Note::Evictable`, if it is both here and in the bucket.
     #[prost(uint64, tag = 5)]
     pub evictable_since: u64,
+    /// Where the bucket has it, if not as an object of its own.
+    #[prost(message, optional, tag = 6)]
+    pub packed: Option<Packed>,
+}
+
+/// The place of one content in a pack.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+pub struct Packed {
+    /// With `number`, it names the pack.
+    #[prost(fixed32, tag = 1)]
+    pub owner: u32,
+    #[prost(fixed64, tag = 2)]
+    pub number: u64,
+    #[prost(uint32, tag = 3)]
+    pub offset: u32,
+    #[prost(uint32, tag = 4)]
+    pub length: u32,
 }
 
 /// The stored form of a space.

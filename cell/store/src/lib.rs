@@ -141,7 +141,7 @@ impl Store {
             threads: Threads::new().into(),
             reaper: Reaper::start()?,
             hot_keys: HotKeys::default(),
-            bucket_tier: bucket.map(bucket_tier::BucketTier::new),
+            bucket_tier: bucket.map(|bucket| bucket_tier::BucketTier::new(bucket, folder.cell())),
             ops,
             stored_bytes: 0.into(),
             staged_bytes: 0.into(),

@@ -23,6 +23,7 @@ use prost::Message;
 pub(crate) use self::{
     changes::charge,
     job::{Job, Source, Write},
+    tier::TierChange,
 };
 use self::{
     commit::Draft,
@@ -33,7 +34,6 @@ use self::{
 };
 use crate::{
     Error, Result, Shared,
-    content::Body,
     index::{self, Index, Note, SpaceRecord},
     workers::Progress,
 };
@@ -49,16 +49,8 @@ pub(crate) enum Op {
         hash: Hash,
         _done: mpsc::Sender<()>,
     },
-    /// The bucket has this content, and the changes with these ticks.
-    Uploaded {
-        contents: Vec<Hash>,
-        ticks: Vec<u64>,
-        _done: mpsc::Sender<()>,
-    },
-    /// Content has come back from the bucket.
-    Fetched {
-        hash: Hash,
-        body: Body,
+    Tier {
+        changes: Vec<TierChange>,
         _done: mpsc::Sender<()>,
     },
     /// Settings have changed.
@@ -213,13 +205,9 @@ impl Writer {
                 self.draft.waiters.push(_done);
                 self.discard_damaged(hash)
             }
-            Op::Uploaded { contents, ticks, _done } => {
+            Op::Tier { changes, _done } => {
                 self.draft.waiters.push(_done);
-                self.note_uploaded(&contents, &ticks)
-            }
-            Op::Fetched { hash, body, _done } => {
-                self.draft.waiters.push(_done);
-                self.keep_fetched(hash, body)
+                self.change_tier(changes)
             }
             Op::Tend => {
                 self.next_upkeep = Instant::now();

@@ -97,6 +97,11 @@ impl Identity {
         self.0.certificate.load_full()
     }
 
+    /// The certificate of the cluster's CA, as DER.
+    pub fn ca(&self) -> &[u8] {
+        &self.0.ca
+    }
+
     pub fn client_config(&self) -> Arc<ClientConfig> {
         self.0.client.clone()
     }

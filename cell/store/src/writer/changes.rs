@@ -9,7 +9,7 @@ use super::{Source, Write, Writer, commit::Data, turns::cost};
 use crate::{
     Key, Result, Staged,
     content::Body,
-    index::{Content, Note, hash_bytes},
+    index::{Content, Note},
     key::Slot,
     recent::{Use, content_of},
     space::Space,
@@ -161,7 +161,7 @@ impl Writer {
         if content.holders == 0 {
             self.drop_data(hash, &mut content)?;
             self.set_damaged(hash, false);
-            self.post(&hash_bytes(&hash));
+            self.post_release(hash, &content);
         }
         self.draft.contents.insert(hash, Some(content).filter(|content| content.holders > 0));
         Ok(())

@@ -20,7 +20,27 @@ use crate::{
 /// Changes in one commit of a restore, during which no call waits.
 const COMMIT_CHANGES: usize = 2048;
 
+/// What the traffic with the bucket has brought about.
+pub enum TierChange {
+    /// The bucket has this content, and the changes with these ticks.
+    Uploaded { contents: Vec<Hash>, ticks: Vec<u64> },
+    /// Content has come back from the bucket.
+    Fetched { hash: Hash, body: Body },
+}
+
 impl Writer {
+    pub(super) fn change_tier(&mut self, changes: Vec<TierChange>) -> Result<()> {
+        changes.into_iter().try_for_each(|change| match change {
+            TierChange::Uploaded { contents, ticks } => self.note_uploaded(&contents, &ticks),
+            TierChange::Fetched { hash, body } => self.keep_fetched(hash, body),
+        })
+    }
+
+    /// For content that has lost its last holder.
+    pub(super) fn post_release(&mut self, hash: Hash, _content: &Content) {
+        self.post(&hash_bytes(&hash));
+    }
+
     /// Queues a slot that changed, a hash that lost its last holder, or nothing to ask for a checkpoint.
     pub(crate) fn post(&mut self, what: &[u8]) {
         if self.shared.bucket_tier.as_ref().is_some_and(|tier| !tier.is_restoring()) {
@@ -39,7 +59,7 @@ impl Writer {
         }
     }
 
-    pub(super) fn note_uploaded(&mut self, contents: &[Hash], ticks: &[u64]) -> Result<()> {
+    fn note_uploaded(&mut self, contents: &[Hash], ticks: &[u64]) -> Result<()> {
         for hash in contents {
             if let Some(mut content) = self.content(hash)? {
                 content.in_bucket = true;
@@ -51,7 +71,7 @@ impl Writer {
         Ok(())
     }
 
-    pub(super) fn keep_fetched(&mut self, hash: Hash, body: Body) -> Result<()> {
+    fn keep_fetched(&mut self, hash: Hash, body: Body) -> Result<()> {
         self.shared.check_writable()?;
         self.turns.add_chore(Chore::FitCapacity);
         if self.content(&hash)?.is_some() { self.hold_content(hash, body, 0) } else { Ok(()) }
