@@ -21,7 +21,7 @@ use cellgate_proto::{Digest, DigestFunction};
 
 pub use self::{
     bazel::Bazel,
-    bucket::Bucket,
+    bucket::{Bucket, BucketProxy, S3Fault, S3Operation},
     client::{Client, http},
     cluster::{Cluster, cell, cell_id, tenant},
     link::Link,

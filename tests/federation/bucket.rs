@@ -1,5 +1,7 @@
 //! A cell that keeps its content in S3.
 
+use std::time::Duration;
+
 use tonic::Code;
 
 use super::{A, B};
@@ -9,12 +11,13 @@ use crate::support::*;
 async fn a_cell_outgrows_its_disk_and_comes_back_warm_on_an_empty_one() {
     let mut cluster = Cluster::new().await;
     let bucket = Bucket::start(&mut cluster).await;
-    let link = Link::new(cluster.port("link"), cluster.port("s3")).await;
+    let proxy = BucketProxy::new(cluster.port("proxy"), cluster.port("s3")).await;
+    proxy.set_fault(S3Fault::Delay(Duration::from_millis(30)), 50);
     let has = async |data: &[u8]| {
         let hash = sha256(data).hash.hex();
         bucket.names().await.iter().any(|name| name.contains(&hash))
     };
-    let store = "capacity_gib = 0.004\nobject_store = { url = \"s3://cache/one\", endpoint = \"http://127.0.0.1:@link@\", region = \"us-east-1\" }";
+    let store = "capacity_gib = 0.004\nobject_store = { url = \"s3://cache/one\", endpoint = \"http://127.0.0.1:@proxy@\", region = \"us-east-1\" }";
     cluster.start_with(&[cell(1, store), tenant(A, ""), tenant(B, "cache_gib = 0.001")]).await;
     let (a, b) = (cluster.client(A).await, cluster.client(B).await);
 
@@ -33,11 +36,14 @@ async fn a_cell_outgrows_its_disk_and_comes_back_warm_on_an_empty_one() {
     cluster.kill("cell-1");
     std::fs::remove_dir_all(cluster.dir().join("cell-1")).unwrap();
     cluster.up("cell-1").await;
-    link.set_cut(true);
     let cold = sha256(&content(0));
-    let (blob, result) = tokio::join!(a.read(&cold), a.get_result("0"));
-    assert_eq!([code(blob), code(result)], [Code::Unavailable; 2]);
-    link.set_cut(false);
+    for fault in [S3Fault::SlowDown, S3Fault::AccessDenied, S3Fault::Silence] {
+        proxy.set_rule(move |request| (request.operation == S3Operation::Get).then_some(fault));
+        let (blob, result) = tokio::join!(a.read(&cold), a.get_result("0"));
+        assert_eq!([code(blob), code(result)], [Code::Unavailable; 2], "{fault:?}");
+    }
+    assert!(proxy.requests().iter().any(|request| request.path.ends_with(&cold.hash.hex())));
+    proxy.heal();
     for seed in 0..20 {
         a.get_result(&seed.to_string()).await.unwrap();
         a.read(&sha256(&content(seed))).await.unwrap();

@@ -1,9 +1,12 @@
 //! An S3 server on loopback, with one bucket.
 
+mod proxy;
+
 use std::process::Command;
 
 use bytes::Bytes;
 
+pub use self::proxy::{BucketProxy, S3Fault, S3Operation};
 use super::{Cluster, Process, http, tools};
 
 /// The bucket `cache`, on the cluster's port `s3`.
