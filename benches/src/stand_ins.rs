@@ -38,7 +38,13 @@ pub async fn start(cluster: &Cluster, cells: u32) -> anyhow::Result<DropGuard> {
 }
 
 async fn join(cell: u32, topology: TopologyClient) -> anyhow::Result<()> {
-    let request = &RegisterRequest { cell, process: random::id(), data_folder: random::id(), started_at: time::now() };
+    let request = &RegisterRequest {
+        cell,
+        process: random::id(),
+        data_folder: random::id(),
+        started_at: time::now(),
+        inventory: None,
+    };
     let register = |channel| async move { ClusterServiceClient::new(channel).register(request.clone()).await };
     until("a cell is registered", async || Ok(topology.call(TIMEOUT, register).await?)).await?;
     let (held, mut applied) = watch::channel(Version::default());

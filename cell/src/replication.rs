@@ -13,6 +13,7 @@ mod forward;
 mod pace;
 mod peer;
 mod progress;
+mod removals;
 mod service;
 mod sink;
 mod standby;
@@ -25,7 +26,7 @@ use cellgate_model::{Snapshot, Tenant};
 use cellgate_net::tls::Identity;
 
 pub use self::{catalog::Catalog, progress::ProgressTable, service::PeerApi, tasks::ReplicationTasks};
-use self::{fill::Fills, peer::Peers, standby::Standbys};
+use self::{fill::Fills, peer::Peers, removals::Sweeps, standby::Standbys};
 use crate::node::Node;
 
 /// The cell's links to other cells.
@@ -33,6 +34,7 @@ pub struct Replication {
     peers: Peers,
     fills: Arc<Fills>,
     standbys: Standbys,
+    sweeps: Arc<Sweeps>,
 }
 
 impl Replication {
@@ -41,11 +43,14 @@ impl Replication {
             peers: Peers::new(node.clone(), identity),
             fills: Arc::new(Fills::new(node.clone(), confirmation_bytes)),
             standbys: Standbys::new(node.clone(), progress.clone()),
+            sweeps: Arc::default(),
         }
     }
 
     /// What a session of this tenant fills its misses from, and what its commits wait for.
     pub fn hooks(&self, snapshot: &Snapshot, record: &Tenant) -> Hooks {
-        Hooks { sources: self.fills.sources(&self.peers, snapshot, record), barrier: self.standbys.of(&record.name) }
+        let mut sources = self.fills.sources(&self.peers, snapshot, record);
+        sources.extend(self.sweeps.screen(record));
+        Hooks { sources, barrier: self.standbys.of(&record.name) }
     }
 }

@@ -9,7 +9,7 @@ use cellgate_proto::{
 
 use crate::{
     Timestamp, pattern,
-    wire::{optional, optional_time},
+    wire::{optional, optional_time, time_field},
 };
 
 pub const MAX_PAGE: u32 = 10_000;
@@ -18,6 +18,7 @@ const DEFAULT_PAGE: u32 = 100;
 pub const CALLER_HEADER: &str = "x-cellgate-caller-bin";
 
 /// What an entry must be like to be listed, removed or copied, apart from its kind and its tenant.
+#[derive(Clone, Debug, PartialEq)]
 pub struct EntryFilter {
     account: Option<String>,
     target: Option<String>,
@@ -36,6 +37,20 @@ impl From<&Filter> for EntryFilter {
             written_before: optional_time(wire.until),
             min_bytes: wire.min_bytes,
             max_bytes: optional(wire.max_bytes),
+        }
+    }
+}
+
+impl From<&EntryFilter> for Filter {
+    fn from(filter: &EntryFilter) -> Self {
+        Self {
+            account: filter.account.clone().unwrap_or_default(),
+            target: filter.target.clone().unwrap_or_default(),
+            since: filter.written_since.millis(),
+            until: time_field(filter.written_before),
+            min_bytes: filter.min_bytes,
+            max_bytes: filter.max_bytes.unwrap_or(0),
+            ..Self::default()
         }
     }
 }

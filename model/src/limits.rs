@@ -23,6 +23,10 @@ const COUNT: Unit<u64> = Unit { read: |count| count, write: |count| count };
 const MEBIBYTES: Unit<u64> = Unit { read: |count| count.saturating_mul(MIB), write: |bytes| bytes / MIB };
 const GIBIBYTES: Unit<u64> = Unit { read: |count| count.saturating_mul(GIB), write: |bytes| bytes / GIB };
 const SECONDS: Unit<Duration> = Unit { read: Duration::from_secs, write: |span| span.as_secs() };
+const SECONDS_OR_NEVER: Unit<Option<Duration>> = Unit {
+    read: |count| (count > 0).then(|| Duration::from_secs(count)),
+    write: |span| span.map_or(0, |span| span.as_secs()),
+};
 const MILLISECONDS: Unit<Duration> = Unit { read: Duration::from_millis, write: millis_of };
 
 /// One row for each limit, so that its field, key, default and bounds cannot drift apart.
@@ -77,6 +81,7 @@ limits! {
     unfinished_upload_lifetime: Duration = unfinished_upload_secs in SECONDS, 900 of 1..=86_400;
     session_token_lifetime: Duration = session_token_secs in SECONDS, 900 of 1..=900;
     copy_bytes_per_second: u64 = copy_mib_per_second in MEBIBYTES, 100 of 1..=1_048_576;
+    reassign_after: Option<Duration> = reassign_after_secs in SECONDS_OR_NEVER, 600 of 0..=31_536_000;
 }
 
 impl Default for Limits {

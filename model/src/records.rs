@@ -7,6 +7,7 @@ mod key;
 mod ledger;
 mod placement;
 mod pool;
+mod removal;
 mod secrets;
 mod settings;
 mod tenant;
@@ -21,6 +22,7 @@ pub use self::{
     ledger::{CellMemo, Ledger, SpentRange},
     placement::{Former, Placement, PlacementSpec, Progress, Source, Standby, StandbyMode},
     pool::{Executor, Pool, PoolKind, Sandbox},
+    removal::Removal,
     secrets::{Epoch, Secrets},
     settings::{CertificateAccount, Issuer, IssuerRule, Settings},
     tenant::{EvictionPolicy, Quota, Tenant, TenantState},

@@ -20,6 +20,8 @@ type CellId = u32;
 pub struct Status {
     pub env: String,
     pub config: ConfigStatus,
+    /// Topology's database began empty, and routers or cells keep the snapshot of an earlier one.
+    pub database_lost: bool,
     #[serde(deserialize_with = "cells_of_any_version")]
     pub cells: Vec<CellStatus>,
     pub tenants: Vec<TenantStatus>,
@@ -87,6 +89,8 @@ pub struct TenantStatus {
     pub standby: Option<CellId>,
     pub standby_caught_up: bool,
     pub replicas: Vec<CellId>,
+    /// The cells that are out of reach with a copy of its data, which is merged when they are back.
+    pub away: Vec<CellId>,
     /// The cells that have yet to finish a purge.
     pub purging: Vec<CellId>,
     /// What counts against the budget: the bytes on the owner or, in a move, on the fullest cell involved.

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use cellgate_net::files;
-use cellgate_topology::backup::restore;
+use cellgate_topology::{backup::restore, founding::start_from_scratch};
 
 use crate::cluster::Folder;
 
@@ -11,7 +11,11 @@ use crate::cluster::Folder;
 #[derive(clap::Args)]
 pub struct Args {
     /// A file from `cellgate backup`
-    file: PathBuf,
+    #[arg(required_unless_present = "from_scratch")]
+    file: Option<PathBuf>,
+    /// The database is lost and there is no backup: go on with an empty one. All keys and claims end, and caches stay
+    #[arg(long, conflicts_with = "file")]
+    from_scratch: bool,
     #[command(flatten)]
     folder: Folder,
     /// A postgres:// URL, instead of the one in config.toml
@@ -22,8 +26,20 @@ pub struct Args {
     force: bool,
 }
 
+async fn from_scratch(args: Args) -> anyhow::Result<()> {
+    if start_from_scratch(&args.folder.get(), &args.folder.config(), args.database).await? {
+        eprintln!(
+            "Routers and cells take this database once topology runs. Keys that it lacks end then: create new ones."
+        );
+    } else {
+        eprintln!("Nothing was changed: the database holds a cluster, which routers and cells take already.");
+    }
+    Ok(())
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    restore(&args.folder.get(), &args.folder.config(), &files::read(&args.file)?, args.database, args.force).await?;
+    let Some(file) = &args.file else { return from_scratch(args).await };
+    restore(&args.folder.get(), &args.folder.config(), &files::read(file)?, args.database, args.force).await?;
     eprintln!(
         "Restored. Keys that were made after the backup are gone, and keys that were revoked after it work again."
     );

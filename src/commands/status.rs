@@ -55,6 +55,7 @@ fn tenant_row(tenant: &TenantStatus) -> [String; 8] {
             .standby
             .map(|cell| format!("standby {cell}{}", if tenant.standby_caught_up { "" } else { " (not caught up)" })),
         (!tenant.replicas.is_empty()).then(|| format!("replicas {}", list(&tenant.replicas))),
+        (!tenant.away.is_empty()).then(|| format!("copy out of reach on {}", list(&tenant.away))),
         (!tenant.purging.is_empty()).then(|| format!("purging on {}", list(&tenant.purging))),
         tenant.eviction_age().map(|age| format!("evicts after {} unused", span_in_words(age))),
         tenant.notable_wait().map(|wait| format!("calls wait {}", span_in_words(wait))),

@@ -194,6 +194,6 @@ async fn purge(cluster: &Cluster, name: &TenantName, is_sure: bool) -> anyhow::R
     };
     admin.wait_until(is_done).await?;
     absent.iter().for_each(|cell| eprintln!("Cell {cell} is not up, and deletes its copy when it is back."));
-    eprintln!("Purged {name}.");
+    eprintln!("Purged {name}{}.", if absent.is_empty() { "" } else { " on the cells that are up" });
     Ok(())
 }

@@ -75,7 +75,8 @@ pub async fn a_retried_registration_is_told_the_same_ids(mut cluster: Cluster) {
     cluster.up("topology").await;
     cluster.run(&["cert", "issue", "cell-1"]).await.ok();
     let register = async |name: &str| {
-        let request = RegisterRequest { cell: 1, process: name.into(), data_folder: name.into(), started_at: 1 };
+        let request =
+            RegisterRequest { cell: 1, process: name.into(), data_folder: name.into(), started_at: 1, inventory: None };
         let answer = ClusterServiceClient::new(cluster.channel("topology", "cell-1")).register(request).await;
         answer.ok().map(|answer| answer.into_inner().used_ids)
     };

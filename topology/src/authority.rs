@@ -26,6 +26,9 @@ const BACKLOG: usize = 1024;
 /// How long a change waits to be confirmed. A process that takes longer is cut off, and gets it when it is back.
 const PROPAGATION_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// Processes call several times a second, so after this long none of another history is left.
+const FOREIGN_REMEMBERED: Duration = Duration::from_secs(3);
+
 /// Holds the state, and is the one way to change it.
 pub struct Authority {
     pub database: Database,
@@ -38,6 +41,8 @@ pub struct Authority {
     pub config_error: Mutex<Option<String>>,
     pub wake_reconciler: Notify,
     pub stopping: Shutdown,
+    /// When a process with the snapshot of a lost database was last turned away.
+    foreign_history_at: Mutex<Option<Instant>>,
     state: ArcSwap<State>,
     /// One change or catch-up runs at a time, so that deltas leave in order.
     turn: tokio::sync::Mutex<()>,
@@ -62,13 +67,20 @@ impl Authority {
             config_error: None.into(),
             wake_reconciler: Notify::new(),
             stopping,
+            foreign_history_at: None.into(),
             state: ArcSwap::default(),
             turn: ().into(),
             deltas: broadcast::Sender::new(BACKLOG),
         });
         let salt = random::bytes();
-        let is_new =
-            authority.change(|draft| Ok(reconcile::secrets::ensure_epoch(draft, salt, Timestamp::now()))).await;
+        let found = |draft: &mut Draft| {
+            let is_new = reconcile::secrets::ensure_epoch(draft, salt, Timestamp::now());
+            if is_new {
+                reconcile::history::found(draft);
+            }
+            Ok(is_new)
+        };
+        let is_new = authority.change(found).await;
         if is_new.map_err(|status| anyhow::anyhow!("{}", status.message()))? {
             authority.tracker.expect_nobody();
         }
@@ -77,6 +89,18 @@ impl Authority {
 
     pub fn state(&self) -> Arc<State> {
         self.state.load_full()
+    }
+
+    /// Says whether that is news.
+    pub fn note_foreign_history(&self) -> bool {
+        let is_news = !self.meets_foreign_history();
+        *self.foreign_history_at.lock() = Some(Instant::now());
+        is_news
+    }
+
+    /// Whether routers or cells are being turned away, since they hold the snapshot of a lost database.
+    pub fn meets_foreign_history(&self) -> bool {
+        self.foreign_history_at.lock().is_some_and(|at| at.elapsed() < FOREIGN_REMEMBERED)
     }
 
     /// Subscribe first and read the state then, so that no change falls between.
@@ -156,7 +180,10 @@ impl Authority {
 fn announce(change: &Change) {
     match (&change.old, &change.new) {
         (Some(Record::Cell(old)), Some(Record::Cell(new))) => announce_health(old, new),
-        (Some(Record::Tenant(old)), Some(Record::Tenant(new))) => announce_takeover(old, new),
+        (Some(Record::Tenant(old)), Some(Record::Tenant(new))) => {
+            announce_takeover(old, new);
+            announce_copies(old, new);
+        }
         _ => {}
     }
 }
@@ -164,6 +191,18 @@ fn announce(change: &Change) {
 fn announce_health(old: &Cell, new: &Cell) {
     if old.health != new.health {
         tracing::info!(cell = new.id.get(), "the cell is {}", CellState::of(new).words());
+    }
+}
+
+fn announce_copies(old: &Tenant, new: &Tenant) {
+    let tenant = new.name.as_str();
+    for cell in new.placement.away.iter().filter(|cell| !old.placement.away.contains(cell)) {
+        tracing::warn!(tenant, "builds do without the copy on cell {cell}, until that can be merged");
+        metrics::counter!("cellgate_topology_copies_away_total", "cell" => cell.to_string()).increment(1);
+    }
+    let spares = new.placement.sources.iter().filter(|source| source.is_spare);
+    for source in spares.filter(|source| old.placement.source(source.cell).is_none()) {
+        tracing::info!(tenant, "the owner merges the copy on cell {}", source.cell);
     }
 }
 

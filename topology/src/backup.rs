@@ -146,7 +146,7 @@ async fn raise_generations(database: &Database) -> Result<(), tonic::Status> {
         let mut state = State::default();
         state.apply(everything);
         let mut draft = Draft::of(&state);
-        reconcile::placement::raise_all_generations(&mut draft, Timestamp::now());
+        reconcile::history::after_restore(&mut draft, Timestamp::now());
         let (mut state, changes) = draft.finish();
         state.snapshot.version.number += 1;
         if database.commit(&state.snapshot.version, &changes).await? {

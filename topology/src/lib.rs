@@ -17,6 +17,7 @@ mod caller;
 mod config_file;
 mod database;
 pub mod folder;
+pub mod founding;
 mod heartbeats;
 mod init;
 mod page;
@@ -104,7 +105,10 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     let Some(database) = shutdown.run_until_cancelled(Database::open_with_retry(folder, url.as_deref())).await else {
         return Ok(());
     };
-    let authority = Authority::start(database?, secret, ca.clone(), identity.clone(), shutdown.clone()).await?;
+    let database = database?;
+    founding::check_not_lost(folder, &database).await?;
+    let authority = Authority::start(database, secret, ca.clone(), identity.clone(), shutdown.clone()).await?;
+    founding::mark(folder);
     config_file.apply_first(&authority).await?;
 
     let mut tasks = JoinSet::new();

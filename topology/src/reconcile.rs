@@ -4,12 +4,16 @@
 //! has committed first, and `cellgate plan` can make it without committing.
 
 pub mod config;
+pub mod downtime;
 mod grants;
 pub mod health;
+pub mod history;
+pub mod holdings;
 pub mod placement;
 pub mod plan;
 mod ranges;
 pub mod registration;
+pub mod removals;
 mod scheduler;
 pub mod secrets;
 #[cfg(test)]
@@ -25,9 +29,11 @@ use crate::{heartbeats::Heartbeats, state::Draft};
 pub fn reconcile(draft: &mut Draft, heartbeats: &Heartbeats, now: Timestamp) {
     ranges::record_used_ids(draft, heartbeats);
     ranges::allot(draft);
+    holdings::adopt(draft, heartbeats, now);
     placement::advance_all(draft, heartbeats, now);
     if !heartbeats.is_time_in_doubt {
         secrets::forget_expired(draft, now);
+        removals::forget_expired(draft, now);
     }
 }
 

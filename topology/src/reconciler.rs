@@ -10,7 +10,7 @@ use tonic::Status;
 
 use crate::{
     authority::Authority,
-    reconcile::{self, health::Outages},
+    reconcile::{self, downtime::Downtimes, health::Outages, placement::recovery},
     state::{Draft, State},
 };
 
@@ -21,11 +21,12 @@ const MIN_PAUSE: Duration = Duration::from_millis(10);
 
 pub async fn run(authority: Arc<Authority>) {
     let mut outages = Outages::default();
+    let mut downtimes = Downtimes::default();
     let mut is_database_up = true;
     let mut exported_cells = Vec::new();
     loop {
         let began = Instant::now();
-        let outcome = round(&authority, &mut outages).await;
+        let outcome = round(&authority, &mut outages, &mut downtimes).await;
         authority.tracker.compare_clocks();
         match &outcome {
             Err(status) if is_database_up => {
@@ -43,17 +44,24 @@ pub async fn run(authority: Arc<Authority>) {
     }
 }
 
-async fn round(authority: &Authority, outages: &mut Outages) -> Result<(), Status> {
+async fn round(authority: &Authority, outages: &mut Outages, downtimes: &mut Downtimes) -> Result<(), Status> {
     if authority.database.is_shared {
         authority.replicas.exchange(&authority.database, &authority.tracker).await?;
     }
     let decide = |draft: &mut Draft| {
         let heartbeats = authority.tracker.latest();
         let gone_down = reconcile::health::judge(draft, &heartbeats, outages, Instant::now());
+        let dead = downtimes.dead_cells(draft, Instant::now());
+        let reassigned = recovery::reassign(draft, &dead, &heartbeats, Timestamp::now());
         reconcile::reconcile(draft, &heartbeats, Timestamp::now());
-        Ok(gone_down)
+        Ok((gone_down, reassigned))
     };
-    for cell in authority.change(decide).await? {
+    let (gone_down, reassigned) = authority.change(decide).await?;
+    metrics::counter!("cellgate_topology_reassignments_total").increment(reassigned.len() as u64);
+    for tenant in reassigned {
+        tracing::warn!(%tenant, "its cell has been down for limits.reassign_after_secs, so another takes the tenant");
+    }
+    for cell in gone_down {
         outages.record(cell, Instant::now());
     }
     Ok(())

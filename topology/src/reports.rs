@@ -15,9 +15,27 @@ pub struct Registration {
     pub cell: CellId,
     /// Random for each start.
     pub process: String,
-    /// Random for each data folder.
+    /// Random for each data folder. After an `@` follows what tells the folder from its copies.
     pub data_folder: String,
     pub started_at: Timestamp,
+    /// A process gives one once its store is open, unless it is of the first release.
+    pub inventory: Option<Inventory>,
+}
+
+/// What a cell's store holds.
+pub struct Inventory {
+    pub id: String,
+    /// The inventory of which nothing has been lost, if the cell is sure of that.
+    pub continues: Option<String>,
+    /// `None` if the cell has served since it counted them.
+    pub entries: Option<BTreeMap<TenantName, u64>>,
+}
+
+/// A copy that a cell's snapshot does not explain.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Holding {
+    pub tenant: TenantName,
+    pub purge_mark: PurgeMark,
 }
 
 /// One heartbeat of a cell.
@@ -49,6 +67,8 @@ pub struct CellDetails {
     pub disk_free_bytes: u64,
     pub used_ids: Vec<Range>,
     pub progress: Vec<Progress>,
+    /// `None` if the cell's release does not report them.
+    pub holdings: Option<Vec<Holding>>,
     /// Why it cannot store just now.
     pub trouble: Option<String>,
     /// What its machine's own clock showed. Older releases do not say.
@@ -110,11 +130,16 @@ impl CellReport {
         self.details.as_ref().map_or(&[], |details| &details.progress)
     }
 
+    pub fn holdings(&self) -> &[Holding] {
+        self.details.as_ref().and_then(|details| details.holdings.as_deref()).unwrap_or_default()
+    }
+
     /// Whether the reconciler may have something to do that it had not after `earlier`.
     pub fn is_news_after(&self, earlier: &Self) -> bool {
         self.phase != earlier.phase
             || self.details.is_some() != earlier.details.is_some()
             || self.progress() != earlier.progress()
+            || self.holdings() != earlier.holdings()
     }
 }
 
@@ -137,8 +162,23 @@ impl TryFrom<v1::RegisterRequest> for Registration {
             process: wire.process,
             data_folder: wire.data_folder,
             started_at: Timestamp::from_millis(wire.started_at),
+            inventory: wire.inventory.map(Inventory::from),
         })
     }
+}
+
+impl From<v1::Inventory> for Inventory {
+    fn from(wire: v1::Inventory) -> Self {
+        let named = |(tenant, count): (String, u64)| Some((tenant.parse().ok()?, count));
+        let entries = wire.counts.map(|counts| counts.entries.into_iter().filter_map(named).collect());
+        Self { id: wire.id, continues: optional(wire.continues), entries }
+    }
+}
+
+fn holdings_of(wire: v1::Holdings) -> Vec<Holding> {
+    let holding =
+        |copy: v1::Holding| Some(Holding { tenant: copy.tenant.parse().ok()?, purge_mark: PurgeMark(copy.purge_mark) });
+    wire.copies.into_iter().filter_map(holding).collect()
 }
 
 impl TryFrom<v1::CellReport> for CellReport {
@@ -160,6 +200,7 @@ impl TryFrom<v1::CellReport> for CellReport {
             disk_free_bytes: wire.disk_free_bytes,
             used_ids: items(wire.used_ids),
             progress,
+            holdings: wire.holdings.map(holdings_of),
             trouble: optional(wire.trouble),
             machine_time: optional(wire.machine_time).map(Timestamp::from_millis),
         });

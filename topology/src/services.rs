@@ -5,6 +5,7 @@ mod catalog;
 mod cell_client;
 mod cluster;
 mod keys;
+mod membership;
 mod requester;
 mod rotation;
 mod visibility;

@@ -42,6 +42,7 @@ pub async fn gather(authority: &Authority) -> Status {
     Status {
         env: state.snapshot.settings.env.clone().unwrap_or_default(),
         config: config(authority, &state),
+        database_lost: authority.meets_foreign_history(),
         cells: sources.cells(),
         tenants: sources.tenants(),
         routers: sources.live_routers.iter().map(|report| sources.router(report)).collect(),
@@ -137,6 +138,7 @@ impl Sources<'_> {
 
         let is_cellgate = |id: &CellId| self.state.cell(*id).is_some_and(|cell| cell.external.is_none());
         let cells: BTreeSet<CellId> = placement.cells().filter(is_cellgate).collect();
+        let holders: BTreeSet<CellId> = cells.iter().chain(&placement.away).copied().collect();
         let usage_on = |cell: CellId| self.usage.get(&(tenant.name.clone(), cell));
         let sum = |figure: fn(&Usage) -> u64| cells.iter().copied().filter_map(usage_on).map(figure).sum();
         let max = |figure: fn(&Usage) -> u64| sources().chain(placement.owner).filter_map(usage_on).map(figure).max();
@@ -158,7 +160,8 @@ impl Sources<'_> {
             standby: placement.standby_cell().map(CellId::get),
             standby_caught_up: placement.standby.is_some_and(|standby| standby.caught_up),
             replicas: numbers(placement.replicas.iter().copied()),
-            purging: numbers(cells.iter().copied().filter(is_purging)),
+            away: numbers(placement.away.iter().copied()),
+            purging: numbers(holders.into_iter().filter(is_purging)),
             used_bytes: max(|usage| usage.used_bytes).unwrap_or(0),
             total_bytes: sum(|usage| usage.used_bytes),
             budget_bytes: tenant.budget_bytes,

@@ -9,7 +9,7 @@ use cellgate_model::{
 };
 use cellgate_net::cluster::Snapshots;
 use cellgate_proto::Refusal;
-use cellgate_store::{Disk, Store, Usage};
+use cellgate_store::{Disk, Holding, Store, Usage};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
@@ -118,7 +118,11 @@ impl Caches {
         Arc::new(Session {
             cell: self.cell,
             snapshots: self.snapshots.clone(),
-            local: LocalCopy { store: self.store.tenant(&token, &record), memory: shares.memory.clone() },
+            local: LocalCopy {
+                store: self.store.tenant(&token, &record),
+                memory: shares.memory.clone(),
+                snapshots: self.snapshots.clone(),
+            },
             hooks,
             known_outputs: self.known_outputs.clone(),
             shares,
@@ -167,6 +171,10 @@ impl Caches {
 
     pub fn usage(&self, tenant: &TenantName) -> Usage {
         self.store.usage(tenant)
+    }
+
+    pub fn holdings(&self) -> Vec<Holding> {
+        self.store.holdings()
     }
 
     pub fn disk(&self) -> Disk {

@@ -13,6 +13,7 @@ mod local;
 mod memory;
 mod outputs;
 mod parts;
+mod removals;
 mod results;
 mod session;
 mod slices;
@@ -27,6 +28,7 @@ pub use self::{
     memory::{Allowance, FREE_BYTES, Meter, Reservation, Stages},
     outputs::{Dependencies, References},
     parts::Parts,
+    removals::is_removed,
     session::Session,
     slices::{SLICE_BYTES, SLICE_DIGESTS, spend_turn},
     walk::{Visit, Walk},

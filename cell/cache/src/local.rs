@@ -3,11 +3,15 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
+use cellgate_net::cluster::Snapshots;
 use cellgate_proto::{Digest, DigestFunction, v1::Entry};
 use cellgate_store::{Change, Encoding, Found, Key, Reader, Result, Staged, TenantStore, Touch, Upload};
 use tokio::sync::broadcast;
 
-use crate::memory::{Allowance, Stages};
+use crate::{
+    memory::{Allowance, Stages},
+    removals::is_removed,
+};
 
 /// Differs between tenants, and before and after a purge, so it can key what is remembered of a tenant's data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -28,6 +32,8 @@ pub struct CopiedEntry {
 pub struct LocalCopy {
     pub(crate) store: TenantStore,
     pub(crate) memory: Arc<Stages<Allowance>>,
+    /// Copying outlasts a snapshot, and must heed the latest removals.
+    pub(crate) snapshots: Snapshots,
 }
 
 impl LocalCopy {
@@ -100,9 +106,25 @@ impl LocalCopy {
         self.store.stage(DigestFunction::Sha256, content).await
     }
 
-    /// Takes in copies, never over a newer value.
+    /// Takes in copies, never over a newer value. One that was invalidated becomes a tombstone.
     pub async fn merge(&self, copies: Vec<CopiedEntry>) -> Result<()> {
-        self.store.merge(copies.into_iter().map(|copy| (copy.key, copy.entry, copy.content)).collect()).await
+        let is_removed = self.is_removed();
+        let (removed, sound): (Vec<_>, Vec<_>) =
+            copies.into_iter().partition(|copy| is_removed(&copy.key, &copy.entry));
+        self.store.merge(sound.into_iter().map(|copy| (copy.key, copy.entry, copy.content)).collect()).await?;
+        self.store.remove_values(removed.into_iter().map(|copy| (copy.key, copy.entry)).collect()).await
+    }
+
+    /// Replaces those of the entries that were invalidated by tombstones.
+    pub async fn apply_removals(&self, mut entries: Vec<(Key, Entry)>) -> Result<()> {
+        let is_removed = self.is_removed();
+        entries.retain(|(key, entry)| is_removed(key, entry));
+        self.store.remove_values(entries).await
+    }
+
+    fn is_removed(&self) -> impl Fn(&Key, &Entry) -> bool + use<> {
+        let record = self.snapshots.load().tenants.get(self.store.name()).cloned();
+        move |key, entry| record.as_ref().is_some_and(|record| is_removed(record, key, entry))
     }
 
     /// Returns once every write that was begun before is committed.

@@ -74,6 +74,7 @@ impl Heartbeats {
             capacity_bytes: disk.capacity_bytes,
             disk_free_bytes: disk.free_bytes,
             used_ids: ids.used().iter().map(Into::into).collect(),
+            holdings: None,
             phase: phase.into(),
             progress: self.progress.report().iter().map(Into::into).collect(),
             machine_time: machine_now().millis(),

@@ -71,6 +71,7 @@ impl Registration {
             process: self.process.clone(),
             data_folder: self.data_folder.clone(),
             started_at: self.started_at.millis(),
+            inventory: None,
         };
         let register = |channel| async move { ClusterServiceClient::new(channel).register(request.clone()).await };
         let spent = self.topology.call(REGISTER_TIMEOUT, register).await?.used_ids;

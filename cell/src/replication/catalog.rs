@@ -4,9 +4,9 @@ mod import;
 
 use std::sync::Arc;
 
-use cellgate_cache::{Session, Writer};
+use cellgate_cache::{Session, Writer, is_removed};
 use cellgate_model::{
-    CellId,
+    CellId, Timestamp,
     catalog::{EntryFilter, Page},
 };
 use cellgate_proto::{
@@ -72,7 +72,7 @@ impl Catalog {
 
     pub(super) async fn invalidate(&self, writer: &Writer, request: InvalidateRequest) -> Result<Tally, Refusal> {
         let mut scan = Scan::new(writer.session(), request.filter);
-        let mut tally = Tally::default();
+        let mut tally = Tally { began_at: Timestamp::now().millis(), ..Tally::default() };
         while let Some(entries) = scan.next().await? {
             let hashes: Vec<Hash> = entries.iter().map(|(key, _)| key.hash).collect();
             let bytes: u64 = entries.iter().map(|(_, entry)| entry.size).sum();
@@ -113,6 +113,6 @@ impl<'a> Scan<'a> {
     fn admits(&self, key: &Key, entry: &Entry) -> bool {
         let is_asset_list = key.kind == Kind::Asset && entry.value.as_ref().is_some_and(|value| value.opaque);
         let is_selected = listed_kind(key.kind).is_some_and(|listed| listed.selected_by == self.kind);
-        is_selected && !is_asset_list && self.filter.admits(entry)
+        is_selected && !is_asset_list && self.filter.admits(entry) && !is_removed(&self.session.record, key, entry)
     }
 }

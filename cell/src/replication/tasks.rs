@@ -55,6 +55,12 @@ impl ReplicationTasks {
     }
 
     pub async fn run(self) {
+        let hooks = |snapshot: &Snapshot, record: &Tenant| self.replication.hooks(snapshot, record);
+        let sweeping = self.replication.sweeps.run(&self.node.snapshots, &self.caches, hooks);
+        tokio::join!(self.follow_snapshots(), sweeping);
+    }
+
+    async fn follow_snapshots(&self) {
         let mut changes = self.node.snapshots.changes();
         let mut running = Running::default();
         loop {

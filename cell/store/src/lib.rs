@@ -11,6 +11,7 @@ mod eviction_ages;
 mod expiry;
 mod folder;
 pub mod fsck;
+mod holdings;
 mod hot_keys;
 mod index;
 mod key;
@@ -46,6 +47,7 @@ pub use self::{
     content::{Encoding, Reader, Staged, Upload},
     error::{Error, Result},
     folder::Folder,
+    holdings::Holding,
     key::{Key, Kind},
     pin::Pinned,
     recent::{Found, LEASE, Touch},

@@ -37,9 +37,11 @@ pub struct Placement {
     pub formers: Vec<Former>,
     /// An owner that its standby replaced. It may hold writes that nobody else has.
     pub failed_owner: Option<CellId>,
+    /// Cells that are out of reach with a copy that the owner has not merged. That gives them no part in the tenant.
+    pub away: Vec<CellId>,
 }
 
-/// An earlier owner whose entries the owner has not all copied yet.
+/// A cell, mostly an earlier owner, whose entries the owner has not all copied yet.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Source {
     pub cell: CellId,
@@ -47,6 +49,8 @@ pub struct Source {
     pub until: Option<Timestamp>,
     /// When topology declared it down.
     pub down_since: Option<Timestamp>,
+    /// It did not hand the tenant over, and may only happen to hold what the owner lacks.
+    pub is_spare: bool,
 }
 
 /// The cell that follows the owner's writes, and takes over if the owner fails.

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::placement::{Placement, PlacementSpec, StandbyMode};
+use super::{
+    placement::{Placement, PlacementSpec, StandbyMode},
+    removal::Removal,
+};
 use crate::{InstanceName, PurgeMark, Rights, TenantName, Timestamp};
 
 /// One team's cache.
@@ -25,6 +28,8 @@ pub struct Tenant {
     pub eviction_policy: EvictionPolicy,
     pub quota: Quota,
     pub purge_mark: PurgeMark,
+    /// What was invalidated since the last purge, oldest first. Routers are not sent it.
+    pub removals: Vec<Removal>,
     pub spec: PlacementSpec,
     pub placement: Placement,
     /// Whether it may run actions.
@@ -51,6 +56,7 @@ impl Tenant {
             eviction_policy: EvictionPolicy::default(),
             quota: Quota::default(),
             purge_mark: PurgeMark::default(),
+            removals: Vec::new(),
             spec: PlacementSpec::default(),
             placement: Placement::default(),
             execute: false,

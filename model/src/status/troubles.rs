@@ -18,6 +18,10 @@ const SHORT_EVICTION_AGE: Duration = Duration::from_hours(3);
 
 pub fn list(status: &Status) -> Vec<String> {
     let mut troubles = Vec::new();
+    if status.database_lost {
+        let cure = "stop topology and run `cellgate restore FILE --force`";
+        troubles.push(format!("Topology's database was lost, and routers and cells ignore the new one: {cure}."));
+    }
     if status.config.set_aside {
         troubles.push("Another replica's config.toml is in force, not this one's.".into());
     }

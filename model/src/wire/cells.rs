@@ -195,6 +195,7 @@ impl TryFrom<v1::CellMemo> for CellMemo {
             used_ids: items(wire.used_ids),
             left_cleanly: wire.left_cleanly,
             started_at: Timestamp::from_millis(wire.started_at),
+            inventory: optional(wire.inventory),
         })
     }
 }
@@ -208,6 +209,7 @@ impl From<&CellMemo> for v1::CellMemo {
             used_ids: messages(&memo.used_ids),
             left_cleanly: memo.left_cleanly,
             started_at: memo.started_at.millis(),
+            inventory: memo.inventory.clone().unwrap_or_default(),
         }
     }
 }
@@ -231,12 +233,22 @@ impl TryFrom<v1::Ledger> for Ledger {
     type Error = InvalidRecord;
 
     fn try_from(wire: v1::Ledger) -> Result<Self, InvalidRecord> {
-        Ok(Self { spent: checked_items(wire.spent)?, applied_configs: wire.applied_configs })
+        Ok(Self {
+            spent: checked_items(wire.spent)?,
+            founded_in: optional(wire.founded_in),
+            rewound_from: wire.rewound_from,
+            applied_configs: wire.applied_configs,
+        })
     }
 }
 
 impl From<&Ledger> for v1::Ledger {
     fn from(ledger: &Ledger) -> Self {
-        Self { spent: messages(&ledger.spent), applied_configs: ledger.applied_configs.clone() }
+        Self {
+            spent: messages(&ledger.spent),
+            founded_in: ledger.founded_in.clone().unwrap_or_default(),
+            rewound_from: ledger.rewound_from,
+            applied_configs: ledger.applied_configs.clone(),
+        }
     }
 }

@@ -5,12 +5,12 @@ use std::time::Duration;
 use cellgate_proto::v1;
 
 use super::{
-    InvalidRecord, cell_field, cell_fields, cell_ids, checked_items, messages, optional, optional_time, required_cell,
-    texts, time_field,
+    InvalidRecord, cell_field, cell_fields, cell_ids, checked_items, items, messages, optional, optional_time,
+    required_cell, texts, time_field,
 };
 use crate::{
-    CellId, EvictionPolicy, Former, Generation, Placement, PlacementSpec, Progress, PurgeMark, Quota, Rights, Source,
-    Standby, StandbyMode, Tenant, TenantState, Term, Timestamp, time::millis_of,
+    CellId, EvictionPolicy, Former, Generation, Placement, PlacementSpec, Progress, PurgeMark, Quota, Removal, Rights,
+    Source, Standby, StandbyMode, Tenant, TenantState, Term, Timestamp, time::millis_of,
 };
 
 impl TryFrom<v1::Tenant> for Tenant {
@@ -40,6 +40,7 @@ impl TryFrom<v1::Tenant> for Tenant {
             eviction_policy,
             quota: wire.quota.unwrap_or_default().into(),
             purge_mark: PurgeMark(wire.purge_mark),
+            removals: items(wire.removals),
             spec: wire.wish.unwrap_or_default().try_into()?,
             placement: wire.ownership.unwrap_or_default().try_into()?,
             execute: wire.execute,
@@ -74,12 +75,32 @@ impl From<&Tenant> for v1::Tenant {
             eviction_policy: eviction_policy.into(),
             quota: Some((&tenant.quota).into()),
             purge_mark: tenant.purge_mark.0,
+            removals: messages(&tenant.removals),
             wish: Some((&tenant.spec).into()),
             ownership: optional((&tenant.placement).into()),
             execute: tenant.execute,
             weight: tenant.weight,
             fetch_allow: tenant.fetch_allow.clone(),
         }
+    }
+}
+
+impl From<v1::Removal> for Removal {
+    fn from(wire: v1::Removal) -> Self {
+        let filter = wire.filter.unwrap_or_default();
+        Self {
+            kind: filter.kind(),
+            filter: (&filter).into(),
+            generation: Generation(wire.generation),
+            at: Timestamp::from_millis(wire.at),
+        }
+    }
+}
+
+impl From<&Removal> for v1::Removal {
+    fn from(removal: &Removal) -> Self {
+        let filter = v1::Filter { kind: removal.kind.into(), ..(&removal.filter).into() };
+        Self { filter: Some(filter), generation: removal.generation.0, at: removal.at.millis() }
     }
 }
 
@@ -143,6 +164,7 @@ impl TryFrom<v1::Ownership> for Placement {
             replicas: cell_ids(wire.replicas)?,
             formers: checked_items(wire.formers)?,
             failed_owner: CellId::new(wire.failed_owner),
+            away: cell_ids(wire.away)?,
         })
     }
 }
@@ -159,6 +181,7 @@ impl From<&Placement> for v1::Ownership {
             replicas: cell_fields(&placement.replicas),
             formers: messages(&placement.formers),
             failed_owner: cell_field(placement.failed_owner),
+            away: cell_fields(&placement.away),
         }
     }
 }
@@ -171,13 +194,19 @@ impl TryFrom<v1::Source> for Source {
             cell: required_cell(wire.cell)?,
             until: optional_time(wire.until),
             down_since: optional_time(wire.down_since),
+            is_spare: wire.spare,
         })
     }
 }
 
 impl From<&Source> for v1::Source {
     fn from(source: &Source) -> Self {
-        Self { cell: source.cell.get(), until: time_field(source.until), down_since: time_field(source.down_since) }
+        Self {
+            cell: source.cell.get(),
+            until: time_field(source.until),
+            down_since: time_field(source.down_since),
+            spare: source.is_spare,
+        }
     }
 }
 

@@ -69,17 +69,32 @@ fn full_tenant() -> v1::Tenant {
         eviction_policy: v1::EvictionPolicy::Fifo.into(),
         quota: Some(v1::Quota { calls_per_second: 6, bytes_per_second: 7, calls_in_flight: 8 }),
         purge_mark: 9,
+        removals: vec![v1::Removal {
+            filter: Some(v1::Filter {
+                kind: v1::EntryKind::Assets.into(),
+                tenants: Vec::new(),
+                account: "ci".into(),
+                target: "//*".into(),
+                since: 1,
+                until: 2,
+                min_bytes: 3,
+                max_bytes: 4,
+            }),
+            generation: 5,
+            at: 6,
+        }],
         wish: Some(v1::Wish { cell: 1, region: "eu".into(), standby: 2, sync_standby: true, replicas: vec![3] }),
         ownership: Some(v1::Ownership {
             owner: 1,
             generation: 2,
             home: 3,
             incoming: 4,
-            sources: vec![v1::Source { cell: 5, until: 6, down_since: 7 }],
+            sources: vec![v1::Source { cell: 5, until: 6, down_since: 7, spare: true }],
             standby: Some(v1::Standby { cell: 8, term: 9, caught_up: true }),
             replicas: vec![10],
             formers: vec![v1::Former { cell: 11, since: 12 }],
             failed_owner: 13,
+            away: vec![14],
         }),
         execute: true,
         weight: 10,
@@ -129,6 +144,7 @@ fn samples() -> Vec<(&'static str, Kind)> {
         data_folder: "d".into(),
         used_ids: vec![range],
         left_cleanly: true,
+        inventory: "i".into(),
         started_at: 2,
     };
     let bare_tenant = v1::Tenant {
@@ -150,7 +166,15 @@ fn samples() -> Vec<(&'static str, Kind)> {
         ("revocation/cert:admin", Kind::Revocation(v1::Revocation { id: "cert:admin".into(), at: 1, until: 2 })),
         ("grant/spoke-ab/1/2", Kind::Grant(grant)),
         ("memo/1", Kind::CellMemo(memo)),
-        ("ledger", Kind::Ledger(v1::Ledger { spent: vec![spent], applied_configs: vec!["h".into()] })),
+        (
+            "ledger",
+            Kind::Ledger(v1::Ledger {
+                spent: vec![spent],
+                founded_in: "l".into(),
+                rewound_from: 3,
+                applied_configs: vec!["h".into()],
+            }),
+        ),
     ]
 }
 

@@ -4,7 +4,7 @@ use cellgate_config::{Config, Position};
 use cellgate_model::{Cell, Health, Ledger, Record, RecordKey, Tenant, TenantState, Timestamp};
 use foldhash::HashSet;
 
-use super::ranges;
+use super::{placement::recovery, ranges};
 use crate::state::{Draft, State};
 
 /// How many files are remembered as once applied.
@@ -15,7 +15,7 @@ pub type Faults = Vec<(Option<Position>, String)>;
 
 pub fn apply(draft: &mut Draft, config: &Config, now: Timestamp) {
     draft.put(Record::Settings(config.settings.clone()));
-    remove_unlisted_cells(draft, config);
+    remove_unlisted_cells(draft, config, now);
     for listed in config.cells.values() {
         apply_cell(draft, listed);
     }
@@ -35,10 +35,11 @@ pub fn record_applied(draft: &mut Draft, hash: &str) {
     draft.put(Record::Ledger(ledger));
 }
 
-fn remove_unlisted_cells(draft: &mut Draft, config: &Config) {
+fn remove_unlisted_cells(draft: &mut Draft, config: &Config, now: Timestamp) {
     let cells = draft.snapshot.cells.clone();
     for cell in cells.values().filter(|cell| !config.cells.contains_key(&cell.id)) {
         ranges::retire(draft, cell, &[]);
+        recovery::note_departure(draft, cell, now);
         draft.remove(RecordKey::Cell(cell.id));
         draft.remove(RecordKey::CellMemo(cell.id));
     }
@@ -71,6 +72,7 @@ fn apply_tenant(draft: &mut Draft, listed: &Tenant) {
     if let Some(old) = draft.snapshot.tenants.get(&listed.name) {
         tenant.placement = old.placement.clone();
         tenant.purge_mark = old.purge_mark;
+        tenant.removals = old.removals.clone();
         if must_change_region(draft, old, listed) {
             tenant.placement.home = None;
         }

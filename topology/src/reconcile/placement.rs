@@ -1,20 +1,27 @@
 //! Takes each tenant's placement one round further toward its spec.
 //!
-//! `takeover`, `moves` and `standby` decide, each from a placement and the `Facts`. `next` applies what they say.
+//! `takeover`, `moves`, `standby` and `copies` decide, each from a placement and the `Facts`. `next` applies what
+//! they say. `recovery` steps in when the record has stopped being true.
 
+mod copies;
 mod facts;
 mod moves;
+mod reassign;
+pub mod recovery;
 mod standby;
 mod takeover;
 #[cfg(test)]
 mod tests;
 
 use cellgate_model::{
-    Cell, CellId, Health, Placement, Progress, PurgeMark, Record, Source, Standby, Tenant, TenantName, Timestamp,
+    Cell, CellId, Former, Health, Placement, Progress, PurgeMark, Record, Source, Standby, Tenant, TenantName,
+    Timestamp,
 };
 use foldhash::HashMap;
 
+pub use self::copies::note_away;
 use self::{
+    copies::{Loss, Return},
     facts::Facts,
     moves::MoveStep,
     takeover::{Failback, Takeover},
@@ -41,34 +48,33 @@ pub fn advance_all(draft: &mut Draft, heartbeats: &Heartbeats, now: Timestamp) {
             scheduler.get_or_insert_with(|| Scheduler::new(draft, heartbeats)).place(&tenant)
         });
         let reports = reports.remove(&tenant.name).unwrap_or_default();
-        let is_time_in_doubt = heartbeats.is_time_in_doubt;
-        let facts = Facts { cells: &draft.snapshot.cells, spec: &tenant.spec, reports, now, is_time_in_doubt };
+        let facts = Facts::of(draft, &tenant, reports, heartbeats, now);
         let placement = next(&tenant.placement, home, &facts);
-        grants::update(draft, &tenant, &placement);
-        if placement != tenant.placement {
-            draft.put(Record::Tenant(Tenant { placement, ..Tenant::clone(&tenant) }));
-        }
+        save(draft, &tenant, placement);
+    }
+}
+
+fn save(draft: &mut Draft, tenant: &Tenant, placement: Placement) {
+    grants::update(draft, tenant, &placement);
+    if placement != tenant.placement {
+        draft.put(Record::Tenant(Tenant { placement, ..tenant.clone() }));
     }
 }
 
 /// Has every cell drop a tenant's data.
 pub fn purge(draft: &mut Draft, tenant: &Tenant, now: Timestamp) {
+    let purge_mark = PurgeMark(now.millis().max(tenant.purge_mark.0 + 1));
+    purge_up_to(draft, &Tenant { removals: Vec::new(), ..tenant.clone() }, purge_mark, now);
+}
+
+/// Has every cell drop what it stored of a tenant under a lower mark.
+pub fn purge_up_to(draft: &mut Draft, tenant: &Tenant, purge_mark: PurgeMark, now: Timestamp) {
     let mut placement = tenant.placement.clone();
     // An import would bring the data back.
     placement.sources.retain(|source| source.until.is_none());
     raise_generation(&mut placement, now);
     grants::update(draft, tenant, &placement);
-    let purge_mark = PurgeMark(now.millis().max(tenant.purge_mark.0 + 1));
     draft.put(Record::Tenant(Tenant { purge_mark, placement, ..tenant.clone() }));
-}
-
-/// After a restore, cells hold results of generations after the backup's, which new writes must still outrank.
-pub fn raise_all_generations(draft: &mut Draft, now: Timestamp) {
-    for tenant in draft.snapshot.tenants.clone().values() {
-        let mut tenant = Tenant::clone(tenant);
-        raise_generation(&mut tenant.placement, now);
-        draft.put(Record::Tenant(tenant));
-    }
 }
 
 /// Whether a tenant is alone on the cell that it belongs on. This is cheap, and true of nearly every tenant.
@@ -77,6 +83,7 @@ fn is_settled(state: &State, tenant: &Tenant) -> bool {
     let Some(owner) = placement.owner else { return false };
     placement.home == Some(owner)
         && placement.cells().all(|cell| cell == owner)
+        && !placement.away.iter().any(|cell| state.cell(*cell).is_some_and(Cell::is_up))
         && spec.cell.is_none_or(|cell| cell == owner)
         && spec.standby.is_none()
         && spec.replicas.is_empty()
@@ -112,7 +119,11 @@ fn home_of(state: &State, tenant: &Tenant, schedule: impl FnOnce() -> Option<Cel
 /// One round for one tenant. Each step sees what the steps before it have done.
 fn next(before: &Placement, home: Option<CellId>, facts: &Facts) -> Placement {
     let mut placement = Placement { home, ..before.clone() };
-    placement.sources = moves::remaining_sources(&placement, facts);
+    let sources = moves::open_sources(&placement, facts);
+    placement.sources = sources.remaining;
+    for cell in sources.given_up {
+        note_away(&mut placement, cell);
+    }
     take_over(&mut placement, facts);
     if let Failback::Abandoned(failed) = takeover::failback(&placement) {
         // What that cell alone holds has to be copied, as in a move.
@@ -121,8 +132,12 @@ fn next(before: &Placement, home: Option<CellId>, facts: &Facts) -> Placement {
         raise_generation(&mut placement, facts.now);
     }
     move_home(&mut placement, facts);
+    take_back_copies(&mut placement, facts);
     placement.standby = standby::choose(&placement, facts);
     placement.replicas = standby::replicas(&placement, facts);
+    for cell in copies::dismissed_too_early(before, &placement, facts) {
+        note_away(&mut placement, cell);
+    }
     placement.formers = moves::formers(before, &placement, facts);
     placement
 }
@@ -130,13 +145,31 @@ fn next(before: &Placement, home: Option<CellId>, facts: &Facts) -> Placement {
 fn take_over(placement: &mut Placement, facts: &Facts) {
     match takeover::takeover(placement, facts) {
         Takeover::None => {}
-        Takeover::Vacant { successor } => set_owner(placement, successor, facts.now),
+        Takeover::Vacant { successor } => {
+            let spares = copies::spares(placement, Loss::Certain, facts);
+            set_owner(placement, successor, facts.now);
+            if facts.cell(successor).is_some_and(|cell| cell.external.is_none()) {
+                copies::merge(placement, &spares, facts);
+            }
+        }
         Takeover::ByStandby(standby) => {
             let failed_earlier = placement.failed_owner;
             placement.failed_owner = placement.owner;
             set_owner(placement, Some(standby), facts.now);
             add_source(placement, failed_earlier, facts);
         }
+    }
+}
+
+fn take_back_copies(placement: &mut Placement, facts: &Facts) {
+    for cell in placement.away.clone() {
+        match copies::on_return(cell, placement, facts) {
+            Return::Wait => continue,
+            Return::Forget => {}
+            Return::Merge => copies::merge(placement, &[cell], facts),
+            Return::Free => placement.formers.push(Former { cell, since: facts.now }),
+        }
+        placement.away.retain(|away| *away != cell);
     }
 }
 
@@ -183,5 +216,6 @@ fn add_source(placement: &mut Placement, cell: Option<CellId>, facts: &Facts) {
         cell: cell.id,
         until: cell.external.as_ref().map(|external| facts.now + external.import_period),
         down_since: cell.is_down().then_some(facts.now),
+        is_spare: false,
     });
 }

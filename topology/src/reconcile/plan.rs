@@ -80,7 +80,9 @@ fn describe_move(after: &State, from: Option<CellId>, to: Option<CellId>, size: 
     let (from, to) = (cell_field(from), cell_field(to));
     match source {
         None => {
-            format!("moves from cell {from} to cell {to} COLD, and loses {size}: drain cell {from} before removing it")
+            format!(
+                "moves from cell {from} to cell {to} COLD, and loses {size} until cell {from} is back: drain cell {from} before removing it"
+            )
         }
         Some(_) if is_to_external => format!("moves from cell {from} to the external cell {to} COLD, and loses {size}"),
         Some(source) if source.external.is_some() => {

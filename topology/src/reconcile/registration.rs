@@ -42,6 +42,11 @@ pub fn register(
         }
     };
     let used_ids = sequence::merge(used_ids);
+    // Nothing is expected of a cell's first process, whose inventory has the same id as itself.
+    let inventory = match draft.memos.get(&cell.id) {
+        None => Some(registration.process.clone()),
+        Some(memo) => memo.inventory.clone(),
+    };
     draft.put(Record::CellMemo(CellMemo {
         id: registration.cell,
         process: registration.process.clone(),
@@ -49,8 +54,16 @@ pub fn register(
         used_ids: used_ids.clone(),
         left_cleanly: false,
         started_at: registration.started_at,
+        inventory,
     }));
     Ok(used_ids)
+}
+
+/// Whether a process that asks to be a cell has another folder than the one before it, and not just a copy of that.
+pub fn has_new_folder(state: &State, registration: &Registration) -> bool {
+    let id_of = |data_folder: &str| data_folder.split('@').next().map(str::to_owned);
+    let memo = state.memos.get(&registration.cell);
+    memo.is_some_and(|memo| id_of(&memo.data_folder) != id_of(&registration.data_folder))
 }
 
 /// A cell that was removed and is back may have a new disk, which knows nothing of these ids.
@@ -58,7 +71,7 @@ fn spent_by(state: &State, cell: &Cell) -> Vec<Range> {
     state.ledger.spent.iter().filter(|spent| spent.cell == cell.id).map(|spent| spent.range).collect()
 }
 
-/// A live process keeps its id, except against a later one with the same data folder.
+/// A live process keeps its id, except against a later one with the very same folder, whose lock shows that it has ended.
 fn check_may_replace(
     memo: &CellMemo,
     registration: &Registration,
@@ -75,7 +88,7 @@ fn check_may_replace(
     if !is_live || (is_restart && registration.started_at >= memo.started_at) {
         return Ok(());
     }
-    let why = if is_restart { "started later" } else { "has another data folder" };
+    let why = if is_restart { "started later" } else { "has another data folder or another copy of it" };
     Err(Status::already_exists(format!("cell {} is already running as another process, which {why}", memo.id)))
 }
 

@@ -74,6 +74,11 @@ impl Scheduler {
         Self(state.snapshot.cells.values().filter(|cell| can_host(cell)).map(candidate).collect())
     }
 
+    pub fn among_those_up(mut self) -> Self {
+        self.0.retain(|candidate| candidate.cell.is_up());
+        self
+    }
+
     pub fn place(&mut self, tenant: &Tenant) -> Option<CellId> {
         let best = self.0.iter_mut().max_by_key(|candidate| candidate.rank(&tenant.spec))?;
         best.free_bytes -= demand(tenant);

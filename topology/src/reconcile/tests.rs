@@ -1,10 +1,13 @@
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use cellgate_model::{CellId, CellMemo, Record, sequence::Range};
+use cellgate_model::{
+    Cell, CellId, CellMemo, Generation, Health, PurgeMark, Record, Removal, TenantName, sequence::Range,
+};
+use cellgate_proto::v1::{EntryKind, Filter};
 
 use super::*;
 use crate::{
-    reports::{CellDetails, CellReport, Phase},
+    reports::{CellDetails, CellReport, Holding, Phase},
     state::State,
 };
 
@@ -42,6 +45,7 @@ fn after_report(state: &State, mark: u64, phase: Phase) -> State {
         used_ids: Vec::new(),
         left_cleanly: false,
         started_at: NOW,
+        inventory: None,
     }));
     let details = Some(CellDetails { used_ids: vec![Range { minval: 1, maxval: mark }], ..CellDetails::default() });
     let mut heartbeats = Heartbeats::default();
@@ -101,6 +105,73 @@ fn a_removed_tenant_keeps_its_place_and_yields_its_aliases() {
         ["spoke-bb", "spoke-aa"]
     );
     assert_eq!((state.snapshot.tenants["spoke-aa"].removed_at, home(&state, "aa")), (Some(NOW), 1));
+}
+
+/// Cells 1 and 2 are up, and the tenant is on the first.
+fn running() -> State {
+    let mut draft =
+        Draft::of(&apply(&State::default(), &[cell(1, ""), cell(2, ""), tenant("aa", "cell = 1")]).unwrap());
+    for cell in draft.snapshot.cells.clone().values() {
+        draft.put(Record::Cell(Cell { health: Health::Up, ..Cell::clone(cell) }));
+    }
+    draft.finish().0
+}
+
+#[test]
+fn a_reported_copy_becomes_a_source_and_a_later_purge_holds_for_all() {
+    for (cell, purge_mark, is_source) in [(2, 0, true), (2, 7, true), (1, 7, false)] {
+        let holding = |slug: &str| Holding { tenant: slug.parse().unwrap(), purge_mark: PurgeMark(purge_mark) };
+        let holdings = Some(vec![holding("spoke-unknown"), holding("spoke-aa")]);
+        let details = Some(CellDetails { holdings, ..CellDetails::default() });
+        let mut heartbeats = Heartbeats::default();
+        let report = CellReport { cell: id(cell), process: "process".into(), phase: Phase::Serving, details };
+        heartbeats.record_cell(report, Instant::now());
+        let mut draft = Draft::of(&running());
+        reconcile(&mut draft, &heartbeats, NOW);
+        let tenant = &draft.snapshot.tenants["spoke-aa"];
+        assert_eq!((tenant.placement.source(id(2)).is_some(), tenant.purge_mark.0), (is_source, purge_mark));
+        assert_eq!(draft.snapshot.grant(&tenant.name, id(1), id(2)).is_some(), is_source);
+    }
+}
+
+#[test]
+fn a_cell_is_dead_after_one_unbroken_spell_of_the_limit() {
+    let with = |health, seconds: u64| {
+        let parts = [format!("[limits]\nreassign_after_secs = {seconds}\n"), cell(1, "")];
+        let mut draft = Draft::of(&apply(&State::default(), &parts).unwrap());
+        draft.put(Record::Cell(Cell { health, ..Cell::clone(&draft.snapshot.cells[&id(1)]) }));
+        draft.finish().0
+    };
+    let (start, mut downtimes) = (Instant::now(), downtime::Downtimes::default());
+    for (second, health, limit, is_dead) in [
+        (0, Health::Silent, 600, false),
+        (599, Health::Failing, 600, false),
+        (600, Health::Silent, 600, true),
+        (601, Health::Silent, 0, false),
+        (602, Health::Up, 600, false),
+        (603, Health::Silent, 600, false),
+    ] {
+        let dead = downtimes.dead_cells(&with(health, limit), start + Duration::from_secs(second));
+        assert_eq!(dead.contains(&id(1)), is_dead, "at second {second}");
+    }
+}
+
+#[test]
+fn removals_are_bounded_and_expire_only_while_no_copy_is_out_of_reach() {
+    let name: TenantName = "spoke-aa".parse().unwrap();
+    let mut draft = Draft::of(&running());
+    for number in (0..300).chain([299]) {
+        let filter = (&Filter { target: number.to_string(), ..Filter::default() }).into();
+        let removal = Removal { kind: EntryKind::Results, filter, generation: Generation(1), at: NOW };
+        removals::record(&mut draft, &name, removal);
+    }
+    let whole = draft.finish().0;
+    let lacking = apply(&whole, &[cell(2, ""), tenant("aa", "")]).unwrap();
+    for (state, days, expected) in [(&whole, 30, 256), (&whole, 31, 0), (&lacking, 31, 256)] {
+        let mut draft = Draft::of(state);
+        removals::forget_expired(&mut draft, NOW + Duration::from_hours(24 * days));
+        assert_eq!(draft.snapshot.tenants[&name].removals.len(), expected);
+    }
 }
 
 #[test]

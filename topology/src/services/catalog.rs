@@ -6,7 +6,9 @@ use std::{
     time::Duration,
 };
 
-use cellgate_model::{CellId, Placement, Rights, Tenant, TenantName, Timestamp, catalog::Page, wire::optional_time};
+use cellgate_model::{
+    CellId, Placement, Removal, Rights, Tenant, TenantName, Timestamp, catalog::Page, wire::optional_time,
+};
 use cellgate_proto::v1::{
     EntryKind, Filter, ImportRequest, InvalidateRequest, ListRequest, ListResponse, Tally, TransferRequest,
     catalog_service_server::CatalogService,
@@ -18,7 +20,10 @@ use super::{
     cell_client::{Access, Peer, Target},
     requester::Requester,
 };
-use crate::caller::Answer;
+use crate::{caller::Answer, reconcile::removals, state::Draft};
+
+/// Of the two patterns of a removal together. The tenant's record keeps them.
+const MAX_PATTERN_BYTES: usize = 4096;
 
 #[tonic::async_trait]
 impl CatalogService for Services {
@@ -32,7 +37,7 @@ impl CatalogService for Services {
             placement.sources.iter().map(|source| source.cell).chain(placement.owner).collect()
         });
         let call = |mut cell: Peer, request| async move { cell.list(request).await };
-        let merge = |_: &Tenant, part: ListResponse| {
+        let merge = |_: &Target, part: ListResponse| {
             page.has_more |= !part.next_page_token.is_empty();
             page.extend(part.entries);
         };
@@ -46,7 +51,7 @@ impl CatalogService for Services {
         let filter = request.filter.clone().unwrap_or_default();
         check_removable(&filter)?;
         let tenants = requester.tenants(&self.authority.state(), &filter.tenants, Rights::ADMIN)?;
-        Ok(Response::new(self.remove(&requester, &tenants, request).await))
+        self.remove(&requester, &tenants, request).await.map(Response::new)
     }
 
     async fn transfer(&self, request: Request<TransferRequest>) -> Answer<Tally> {
@@ -80,7 +85,7 @@ impl CatalogService for Services {
         let mut tally = cell.import(import).await.map_err(stopped)?.into_inner();
         if hand_over && tally.too_large == 0 {
             let removal = InvalidateRequest { filter: Some(filter), dry_run: false };
-            tally.unanswered = self.remove(&requester, &[from], removal).await.unanswered;
+            tally.unanswered = self.remove(&requester, &[from], removal).await?.unanswered;
         }
         Ok(Response::new(tally))
     }
@@ -95,28 +100,70 @@ impl Services {
         })
     }
 
-    async fn remove(&self, requester: &Requester, tenants: &[Arc<Tenant>], request: InvalidateRequest) -> Tally {
+    async fn remove(
+        &self,
+        requester: &Requester,
+        tenants: &[Arc<Tenant>],
+        request: InvalidateRequest,
+    ) -> Result<Tally, Status> {
         let targets = targets(tenants, |placement| placement.keepers().collect());
         // Copies count once: for each tenant, the tally of the cell that had most.
         let mut largest: BTreeMap<TenantName, Tally> = BTreeMap::new();
         let call = |mut cell: Peer, request| async move { cell.invalidate(request).await };
-        let keep_largest = |tenant: &Tenant, tally: Tally| {
+        let mut owners_clocks = BTreeMap::new();
+        let keep_largest = |Target { tenant, cell }: &Target, tally: Tally| {
+            if let Some(began_at) = optional_time(tally.began_at).filter(|_| tenant.placement.is_owner(*cell)) {
+                owners_clocks.insert(tenant.name.clone(), began_at);
+            }
             let known = largest.entry(tenant.name.clone()).or_default();
             if (tally.entries, tally.bytes) > (known.entries, known.bytes) {
                 *known = tally;
             }
         };
-        let unanswered = self.cells.fan_out(&requester.account, targets, request, call, keep_largest).await;
-        Tally {
+        let began_at = Timestamp::now();
+        let unanswered = self.cells.fan_out(&requester.account, targets, request.clone(), call, keep_largest).await;
+        if !request.dry_run {
+            let time_on = |tenant: &Tenant| owners_clocks.get(&tenant.name).copied().unwrap_or(began_at);
+            self.remember_removal(tenants, &request.filter.unwrap_or_default(), time_on).await?;
+        }
+        Ok(Tally {
             entries: largest.values().map(|tally| tally.entries).sum(),
             bytes: largest.values().map(|tally| tally.bytes).sum(),
             unanswered,
-            too_large: 0,
-        }
+            ..Tally::default()
+        })
+    }
+
+    /// Every cell applies it to the copies that it has or gets later.
+    async fn remember_removal(
+        &self,
+        tenants: &[Arc<Tenant>],
+        filter: &Filter,
+        time_on: impl Fn(&Tenant) -> Timestamp,
+    ) -> Result<(), Status> {
+        let remember = |draft: &mut Draft| {
+            for tenant in tenants {
+                let generation = tenant.placement.generation;
+                let removal = Removal { kind: filter.kind(), filter: filter.into(), generation, at: time_on(tenant) };
+                removals::record(draft, &tenant.name, removal);
+            }
+            Ok(())
+        };
+        self.authority.change(remember).await.map_err(|status| {
+            Status::aborted(format!(
+                "the cells that answered have removed the entries, but topology cannot note that for other copies, \
+                 so run this again later: {}",
+                status.message()
+            ))
+        })
     }
 }
 
 fn check_removable(filter: &Filter) -> Result<(), Status> {
+    if filter.account.len() + filter.target.len() > MAX_PATTERN_BYTES {
+        let fault = format!("account and target may have {MAX_PATTERN_BYTES} bytes together: shorten them with *");
+        return Err(Status::invalid_argument(fault));
+    }
     match filter.kind() {
         EntryKind::Blobs => Err(Status::invalid_argument(
             "this works on results or assets: a blob is named by its content, and cannot be wrong",

@@ -105,7 +105,7 @@ impl CellClient {
         targets: Vec<Target>,
         message: M,
         call: impl Fn(Peer, Request<M>) -> F,
-        mut take: impl FnMut(&Tenant, T),
+        mut take: impl FnMut(&Target, T),
     ) -> Vec<Unanswered> {
         let failures = &Mutex::new(BTreeMap::new());
         let (message, call) = (&message, &call);
@@ -120,7 +120,7 @@ impl CellClient {
                 call(peer, request).await
             };
             match answer.await {
-                Ok(answer) => Some((target.tenant, answer.into_inner())),
+                Ok(answer) => Some((target, answer.into_inner())),
                 Err(status) => {
                     failures.lock().insert(target.cell, status.message().to_owned());
                     None
@@ -130,8 +130,8 @@ impl CellClient {
         let calls: Vec<_> = targets.into_iter().map(ask).collect();
         let mut answers = stream::iter(calls).buffer_unordered(MAX_PARALLEL_CALLS);
         while let Some(outcome) = answers.next().await {
-            if let Some((tenant, answer)) = outcome {
-                take(&tenant, answer);
+            if let Some((target, answer)) = outcome {
+                take(&target, answer);
             }
         }
         let failures = std::mem::take(&mut *failures.lock());

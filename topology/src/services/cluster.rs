@@ -1,8 +1,8 @@
 //! ClusterService.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use cellgate_model::{Record, Revocation, Role, Timestamp, Version, token, wire::messages};
+use cellgate_model::{Record, Revocation, Role, Timestamp, Version, token};
 use cellgate_proto::{
     Refusal,
     v1::{
@@ -13,11 +13,10 @@ use cellgate_proto::{
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use super::{Services, watch};
+use super::{Services, membership, watch};
 use crate::{
     caller::{Answer, Caller},
-    reconcile::registration::{Incumbent, register},
-    reports::{Phase, Registration},
+    reports::Registration,
     state::Draft,
 };
 
@@ -25,6 +24,10 @@ use crate::{
 const MAX_REVOCATIONS: usize = 100_000;
 /// No session token lives longer, whatever a router says.
 const MAX_SESSION: Duration = Duration::from_hours(1);
+
+fn held(version: &Option<v1::Version>) -> Version {
+    version.clone().map(Version::from).unwrap_or_default()
+}
 
 #[tonic::async_trait]
 impl ClusterService for Services {
@@ -35,43 +38,23 @@ impl ClusterService for Services {
         if !matches!(caller.role, Role::Cell(_)) {
             caller.require(Role::Router)?;
         }
-        let have = request.into_inner().have.map(Version::from).unwrap_or_default();
-        let own = self.authority.state().snapshot.version.clone();
-        let may_lag = own.lineage != have.lineage || own.number < have.number;
-        // A replica that lags must not take a watcher back in time.
-        if may_lag && have != Version::default() {
-            self.authority.sync().await?;
-        }
+        let have = held(&request.get_ref().have);
+        membership::admit_watcher(&self.authority, caller.role, &have).await?;
         let (sink, updates) = tokio::sync::mpsc::channel(2);
         tokio::spawn(watch::serve(self.authority.clone(), caller, have, sink));
         Ok(Response::new(updates.into()))
     }
 
     async fn register(&self, request: Request<RegisterRequest>) -> Answer<RegisterResponse> {
-        let cell = Caller::of(&request)?.require_cell(request.get_ref().cell)?;
+        Caller::of(&request)?.require_cell(request.get_ref().cell)?;
         let registration = Registration::try_from(request.into_inner()).map_err(Refusal::from)?;
-        if registration.process.len() > 64 || registration.data_folder.len() > 64 {
-            return Err(Status::invalid_argument("process and data_folder may have 64 bytes at most"));
-        }
-        let tracker = &self.authority.tracker;
-        let decide = |draft: &mut Draft| {
-            let incumbent = Incumbent { heartbeat: tracker.of_cell(cell), would_have_called: tracker.is_settled() };
-            register(draft, &registration, &incumbent, Instant::now())
-        };
-        let used_ids = self.authority.change(decide).await?;
-        // This first heartbeat defends the id against other processes. A restart that was announced goes on meanwhile.
-        let phase = match tracker.of_cell(cell).map(|heartbeat| heartbeat.report.phase) {
-            Some(Phase::Draining | Phase::Left) => v1::Phase::Draining,
-            Some(Phase::Serving) | None => v1::Phase::Serving,
-        };
-        let process = registration.process;
-        tracker.record_cell(v1::CellReport { cell: cell.get(), process, phase: phase.into(), ..Default::default() })?;
-        Ok(Response::new(RegisterResponse { used_ids: messages(&used_ids) }))
+        membership::register(&self.authority, registration).await.map(Response::new)
     }
 
     async fn heartbeat(&self, request: Request<v1::CellReport>) -> Answer<Empty> {
         let cell = Caller::of(&request)?.require_cell(request.get_ref().cell)?;
         let report = request.into_inner();
+        membership::check_history(&self.authority, Role::Cell(cell), &held(&report.applied))?;
         if self.authority.state().memos.get(&cell).is_none_or(|memo| memo.process != report.process) {
             return Err(Status::not_found("this process is not registered"));
         }
@@ -85,6 +68,7 @@ impl ClusterService for Services {
     async fn report(&self, request: Request<v1::RouterReport>) -> Answer<Empty> {
         Caller::of(&request)?.require(Role::Router)?;
         let mut report = request.into_inner();
+        membership::check_history(&self.authority, Role::Router, &held(&report.applied))?;
         let mut used_keys = std::mem::take(&mut report.used_keys);
         self.authority.tracker.record_router(report);
         let state = self.authority.state();

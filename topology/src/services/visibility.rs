@@ -58,6 +58,7 @@ impl Audience {
         match &mut record {
             Record::Secrets(secrets) => self.derive_secrets(secrets, root),
             Record::Settings(settings) => self.narrow_settings(settings),
+            Record::Tenant(tenant) if self == Self::Router => tenant.removals.clear(),
             Record::Grant(grant) if grant.external.is_none() => grant.token = token_for(grant, root, secrets),
             _ => {}
         }

@@ -84,7 +84,7 @@ mod tests {
             sources: sources.into(),
             ..Placement::default()
         };
-        let up = Source { cell: cell(2), until: None, down_since: None };
+        let up = Source { cell: cell(2), until: None, down_since: None, is_spare: false };
         let down = Source { down_since: Some(Timestamp::from_millis(1)), ..up };
         let cases = [
             ("up", Some(placed(1, &[up])), Need::Optional, Consult::Ask),

@@ -132,8 +132,10 @@ mod tests {
         let down = placed(1, Some(Standby { term: None, ..standby }));
         let alone = placed(1, None);
         let taken_over = placed(2, None);
-        let moved =
-            Placement { sources: vec![Source { cell: cell(1), until: None, down_since: None }], ..placed(3, None) };
+        let moved = Placement {
+            sources: vec![Source { cell: cell(1), until: None, down_since: None, is_spare: false }],
+            ..placed(3, None)
+        };
 
         let behind = attached(0, 10, true);
         let level = attached(0, 11, true);

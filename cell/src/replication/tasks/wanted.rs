@@ -66,7 +66,7 @@ mod tests {
         let (this, other, third) = (cell(1), cell(2), cell(3));
         let own = || Placement { owner: Some(this), ..Placement::default() };
         let foreign = || Placement { owner: Some(other), ..Placement::default() };
-        let source = |cell| Source { cell, until: None, down_since: None };
+        let source = |cell| Source { cell, until: None, down_since: None, is_spare: false };
         let external = Source { until: Some(Timestamp::from_millis(1)), ..source(cell(9)) };
         let term = Term::new(5).unwrap();
         let standby = |cell, term| Some(Standby { cell, term, caught_up: false });

@@ -11,6 +11,8 @@ use super::{
 
 /// A move waits this long for an old cell that is down. By then every lease of three hours that it gave has run out.
 pub const SOURCE_TIMEOUT: Duration = Duration::from_mins(3 * 60 + 10);
+/// A spare source mostly has nothing that the owner lacks, so reads of absent blobs must not fail for long over it.
+pub const SPARE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a cell that has let go of a tenant still passes its calls on.
 pub const PASS_ON_FOR: Duration = Duration::from_hours(1);
 
@@ -41,23 +43,35 @@ pub fn next_step(placement: &Placement, facts: &Facts) -> MoveStep {
     if is_prepared || has_no_calls { MoveStep::SwitchWarm(home.id) } else { MoveStep::Prepare(home.id) }
 }
 
-/// The earlier owners that the owner still has to read through to.
-pub fn remaining_sources(placement: &Placement, facts: &Facts) -> Vec<Source> {
+/// The sources of a placement that are not done.
+#[derive(Debug, Default, PartialEq)]
+pub struct OpenSources {
+    /// The owner still has to read through to these.
+    pub remaining: Vec<Source>,
+    /// These have been down for too long, and keep their copies.
+    pub given_up: Vec<CellId>,
+}
+
+pub fn open_sources(placement: &Placement, facts: &Facts) -> OpenSources {
     let copied = facts.progress(placement.owner, placement).map_or(&[][..], |progress| &progress.copied);
-    let mut remaining = Vec::new();
+    let mut open = OpenSources::default();
     for source in &placement.sources {
         let Some(cell) = facts.cell(source.cell) else { continue };
+        let has_import_ended = facts.now.has_reached(source.until) && !facts.is_time_in_doubt;
+        if copied.contains(&cell.id) || has_import_ended {
+            continue;
+        }
         let down_since = cell.is_down().then(|| source.down_since.unwrap_or(facts.now));
-        let has_ended = match source.until {
-            _ if facts.is_time_in_doubt => false,
-            Some(end_of_import) => facts.now >= end_of_import,
-            None => down_since.is_some_and(|since| facts.now > since + SOURCE_TIMEOUT),
-        };
-        if !has_ended && !copied.contains(&source.cell) {
-            remaining.push(Source { down_since, ..*source });
+        let timeout = if source.is_spare { SPARE_TIMEOUT } else { SOURCE_TIMEOUT };
+        // Giving up a spare source early costs nothing for good, and the doubt can last a day.
+        let may_give_up = source.until.is_none() && (source.is_spare || !facts.is_time_in_doubt);
+        if may_give_up && down_since.is_some_and(|since| facts.now > since + timeout) {
+            open.given_up.push(cell.id);
+        } else {
+            open.remaining.push(Source { down_since, ..*source });
         }
     }
-    remaining
+    open
 }
 
 /// The cells that have kept the tenant, and have yet to free its space or to stop passing its calls on.
@@ -73,7 +87,7 @@ pub fn formers(before: &Placement, placement: &Placement, facts: &Facts) -> Vec<
         let is_cellgate = facts.cell(former.cell).is_some_and(|cell| cell.external.is_none());
         let has_released = facts.progress(former.cell, placement).is_some_and(|progress| progress.released);
         let is_done = has_released && facts.now > former.since + PASS_ON_FOR;
-        is_cellgate && !is_keeper && !is_done
+        is_cellgate && !is_keeper && !is_done && !placement.away.contains(&former.cell)
     });
     formers
 }

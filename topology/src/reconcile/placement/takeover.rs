@@ -8,7 +8,7 @@ use super::facts::Facts;
 #[derive(Debug, PartialEq)]
 pub enum Takeover {
     None,
-    /// The tenant is new, or its owner has left config.toml. There is nothing to copy.
+    /// The tenant is new, or its owner has left config.toml. Only its other cells can be copied from.
     Vacant {
         successor: Option<CellId>,
     },

@@ -1,3 +1,5 @@
+mod recovery;
+
 use std::{sync::Arc, time::Duration};
 
 use cellgate_model::{Address, Credentials, External, Former, Generation, PlacementSpec, StandbyMode, Term};
@@ -56,7 +58,7 @@ fn following(cell: u32, term: u64, caught_up: bool) -> Option<Standby> {
 }
 
 fn source(cell: u32, until: Option<Timestamp>, down_since: Option<Timestamp>) -> Source {
-    Source { cell: id(cell), until, down_since }
+    Source { cell: id(cell), until, down_since, is_spare: false }
 }
 
 impl Case {
@@ -111,7 +113,14 @@ impl Case {
 
     fn facts(&self) -> Facts<'_> {
         let reports = self.reports.iter().map(|(cell, progress)| (*cell, progress)).collect();
-        Facts { cells: &self.cells, spec: &self.spec, reports, now: NOW, is_time_in_doubt: false }
+        Facts {
+            cells: &self.cells,
+            spec: &self.spec,
+            reports,
+            merge_would_revive: false,
+            now: NOW,
+            is_time_in_doubt: false,
+        }
     }
 
     fn round(self) -> Self {
@@ -200,7 +209,7 @@ fn a_source_stays_until_it_is_copied_or_given_up() {
         ("an import outlasts an outage", from(import).health(EXTERNAL, Health::Failing), Some(import)),
         ("an import ends", from(source(EXTERNAL, Some(NOW), None)), None),
     ] {
-        assert_eq!(moves::remaining_sources(&case.placement, &case.facts()), Vec::from_iter(expected), "{what}");
+        assert_eq!(moves::open_sources(&case.placement, &case.facts()).remaining, Vec::from_iter(expected), "{what}");
     }
 }
 

@@ -1,0 +1,29 @@
+//! What the store holds of each tenant, whatever topology believes.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use cellgate_model::{PurgeMark, TenantName};
+
+use crate::Store;
+
+/// One tenant's copy.
+pub struct Holding {
+    pub tenant: TenantName,
+    /// The purge that it comes after.
+    pub purge_mark: PurgeMark,
+    pub entries: u64,
+}
+
+impl Store {
+    /// In no order, and without the cell's own probe. It also answers once the store is closed.
+    pub fn holdings(&self) -> Vec<Holding> {
+        let spaces = self.shared.spaces.live().into_iter().filter(|space| !space.tenant.is_system());
+        spaces
+            .map(|space| Holding {
+                tenant: space.tenant.clone(),
+                purge_mark: space.purge_mark,
+                entries: space.entries.load(Relaxed),
+            })
+            .collect()
+    }
+}
