@@ -27,7 +27,11 @@ struct S3 {
 }
 
 /// Credentials come from the usual `AWS_…` variables, or else from the machine's role.
-pub fn connect(settings: &cellgate_model::ObjectStore) -> anyhow::Result<Box<dyn Bucket>> {
+pub fn connect(
+    settings: &cellgate_model::ObjectStore,
+    _cell: cellgate_model::CellId,
+    _identity: &cellgate_net::tls::Identity,
+) -> anyhow::Result<Box<dyn Bucket>> {
     let path = settings.url.trim_start_matches("s3://");
     let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
     // A client is waiting behind each read, and the uploader tries again by itself.

@@ -200,7 +200,7 @@ async fn start(options: &mut Options, budget: &Budget) -> anyhow::Result<Started
     let registration = Registration::join(id, topology.clone(), watch, &folder, ids.clone()).await?;
 
     let scratch_dir = folder.path().join("tmp");
-    let store = open_store(folder, record.object_store.as_ref(), budget.store).await?;
+    let store = open_store(folder, record.object_store.as_ref(), &identity, budget.store).await?;
     let caches = Arc::new(Caches::new(id, node.snapshots.clone(), store, &budget.cache));
 
     let default_destination = || audit::Destination::File(data_dir.join(audit::FILE_NAME));
@@ -215,12 +215,13 @@ async fn start(options: &mut Options, budget: &Budget) -> anyhow::Result<Started
 async fn open_store(
     folder: Arc<Folder>,
     object_store: Option<&ObjectStore>,
+    identity: &Identity,
     memory_bytes: u64,
 ) -> anyhow::Result<Store> {
     let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(4));
     loop {
         let folder = folder.clone();
-        let bucket = object_store.map(bucket::connect).transpose()?;
+        let bucket = object_store.map(|settings| bucket::connect(settings, folder.cell(), identity)).transpose()?;
         match spawn_blocking(move || Store::open(folder, bucket, memory_bytes)).await? {
             Err(error @ cellgate_store::Error::Bucket(_)) => tracing::warn!("waiting to start: {error}"),
             opened => return Ok(opened?),
