@@ -1,5 +1,8 @@
 //! The HTTP cache protocols.
 
+mod dialects;
+mod requests;
+
 use cellgate_proto::DigestFunction;
 use prost::Message;
 use serde_json::json;

@@ -1,5 +1,8 @@
 //! The gRPC cache calls, as their spec and real clients need them.
 
+mod requests;
+mod results;
+
 use cellgate_proto::{
     Digest, DigestFunction,
     google::bytestream::QueryWriteStatusRequest,

@@ -22,7 +22,7 @@ use crate::{
     call::{Call, Caller, Reply},
     call_log::CallLog,
     execution::Execution,
-    protocols::{self, Protocols},
+    protocols::Protocols,
     replication::{PeerApi, Replication},
     requests::Requests,
     sessions::Sessions,
@@ -130,7 +130,7 @@ impl Dispatch {
         let session = call.session();
         session.record.permits(call.rpc, session.token.rights(), now)?;
         if !call.rpc.is_grpc() {
-            return Box::pin(protocols::serve_http(call, request)).await;
+            return Box::pin(self.services.protocols.serve_http(call, request)).await;
         }
         let gzip = grpc::uses_gzip(request.headers())?;
         let messages = Messages::new(request.into_body(), gzip, session.snapshot.limits().max_message_len());

@@ -23,6 +23,7 @@ use std::{
 use cellgate_cache::{Cache, Parts, Session, Value, Writer};
 use cellgate_exec::{Task, platform};
 use cellgate_model::{Outcome, Rpc, Timestamp, access};
+use cellgate_net::shutdown::Shutdown;
 use cellgate_proto::{
     Digest, DigestFunction, Refusal,
     google::{
@@ -44,10 +45,13 @@ use crate::{
     call::{Call, Reply},
     ids::Ids,
     node::Node,
+    protocols,
     requests::Requests,
 };
 
 const TIDY_EVERY: Duration = Duration::from_secs(1);
+/// How long a stopping cell lets its actions go on. It is within the time that the server gives to open calls.
+const FINISH_WITHIN: Duration = Duration::from_secs(15);
 /// Of a worker's name in an audit record.
 const MAX_WORKER_CHARS: usize = 200;
 
@@ -57,13 +61,17 @@ pub struct Execution {
     ids: Arc<Ids>,
     operations: Arc<Operations>,
     pools: Pools,
+    /// Cancelled when a stopping cell waits no longer for its actions.
+    cut_off: Shutdown,
 }
 
 impl Execution {
     /// No action may see `data_dir` or `identity`.
     pub fn new(node: Node, ids: Arc<Ids>, data_dir: &Path, identity: PathBuf, finished_bytes: u64) -> Self {
         let pools = Pools::new(node.clone(), data_dir, identity);
-        Self { node, ids, operations: Arc::new(Operations::new(finished_bytes)), pools }
+        let cut_off = Shutdown::new();
+        node.runtime.spawn(cut_off_after_stop(node.clone(), cut_off.clone()));
+        Self { node, ids, operations: Arc::new(Operations::new(finished_bytes)), pools, cut_off }
     }
 
     pub async fn serve(&self, call: &mut Call, mut requests: Requests) -> Result<Reply, Refusal> {
@@ -110,7 +118,7 @@ impl Execution {
     }
 
     fn watch(&self, operation: &Operation) -> Reply {
-        Reply::Streamed(operation.watch(self.node.stopping.clone()))
+        Reply::Streamed(operation.watch(self.cut_off.clone()))
     }
 
     /// Answers with an operation's present state. A stalled answer must not keep a large one alive uncounted.
@@ -130,7 +138,7 @@ impl Execution {
         call.digests.push(action.hash);
         call.extra.push(("action_digest", action.to_string()));
         if !request.skip_cache_lookup
-            && let Some(result) = writer.action_result(&action).await?
+            && let Some(result) = protocols::bare_result(&writer, &action).await?
         {
             return Ok(self.answer_from_cache(call, &writer, action, result).await?);
         }
@@ -203,7 +211,7 @@ impl Execution {
             Begun::Queued(turn) => {
                 let work = Work { runner, command: command_digest, root, timeout, is_cacheable, target: call.target() };
                 let job = Job::new(writer, pool, work, operation.clone(), holdings);
-                self.node.runtime.spawn(job.run(turn, self.operations.clone(), self.node.stopping.clone()));
+                self.node.runtime.spawn(job.run(turn, self.operations.clone(), self.cut_off.clone()));
                 Ok(operation)
             }
         }
@@ -230,6 +238,14 @@ impl Execution {
             tokio::time::sleep(TIDY_EVERY).await;
         }
     }
+}
+
+/// Buck2 never executes an action again, so those that end soon are let finish.
+async fn cut_off_after_stop(node: Node, cut_off: Shutdown) {
+    node.stopping.cancelled().await;
+    // Routers hold new calls meanwhile, and half of their hold is left for starting again.
+    tokio::time::sleep(FINISH_WITHIN.min(node.snapshots.load().limits().restart_hold / 2)).await;
+    cut_off.cancel();
 }
 
 /// The name of the worker that made a result, as far as an audit record holds it.

@@ -4,16 +4,18 @@ mod action_cache;
 mod bytestream;
 mod cas;
 mod http;
+mod inlining;
+mod result_paths;
 
 use std::{sync::Arc, time::Duration};
 
 use cellgate_cache::Caches;
 use cellgate_model::Rpc;
-use cellgate_net::cluster::Snapshots;
+use cellgate_net::{cluster::Snapshots, server::Incoming};
 use cellgate_proto::Refusal;
 
-use self::bytestream::Parked;
-pub use self::http::serve_http;
+pub use self::inlining::bare_result;
+use self::{bytestream::Parked, http::FirstWrites};
 use crate::{
     call::{Call, Reply},
     requests::Requests,
@@ -25,6 +27,7 @@ const TIDY_EVERY: Duration = Duration::from_millis(500);
 #[derive(Default)]
 pub struct Protocols {
     parked: Parked,
+    first_writes: FirstWrites,
 }
 
 impl Protocols {
@@ -46,6 +49,10 @@ impl Protocols {
             }
             other => Err(Refusal::unimplemented(format!("{} is answered by routers", other.name()))),
         }
+    }
+
+    pub async fn serve_http(&self, call: &mut Call, request: ::http::Request<Incoming>) -> Result<Reply, Refusal> {
+        http::serve(call, &self.first_writes, request).await
     }
 
     /// Drops the broken uploads that nobody has resumed.

@@ -1,6 +1,6 @@
 //! The answer to GetCapabilities.
 
-use crate::Rights;
+use crate::{Rights, Snapshot, Tenant};
 use cellgate_proto::{
     DigestFunction, MIB,
     reapi::{self, compressor, symlink_absolute_path_strategy},
@@ -12,8 +12,15 @@ pub const BATCH_BYTES: u64 = 3 * MIB;
 /// The average that the spec recommends for FastCDC.
 pub const AVERAGE_CHUNK_BYTES: usize = 512 * 1024;
 
+/// The size of the largest blob that a tenant's cell takes, as far as config.toml decides it.
+pub fn max_blob_bytes(tenant: &Tenant, snapshot: &Snapshot) -> u64 {
+    let owner = tenant.placement.owner.and_then(|id| snapshot.cells.get(&id));
+    let capacity = owner.and_then(|cell| cell.capacity_bytes);
+    [tenant.budget_bytes, capacity].into_iter().flatten().fold(snapshot.limits().blob_bytes, u64::min)
+}
+
 /// `rights` are the caller's, narrowed by the tenant's state.
-pub fn answer(rights: Rights) -> reapi::ServerCapabilities {
+pub fn answer(rights: Rights, max_blob_bytes: u64) -> reapi::ServerCapabilities {
     let zstd = vec![compressor::Value::Zstd as i32];
     let any_priority = reapi::PriorityCapabilities {
         priorities: vec![reapi::priority_capabilities::PriorityRange {
@@ -33,6 +40,7 @@ pub fn answer(rights: Rights) -> reapi::ServerCapabilities {
             symlink_absolute_path_strategy: symlink_absolute_path_strategy::Value::Allowed as i32,
             supported_compressors: zstd.clone(),
             supported_batch_update_compressors: zstd,
+            max_cas_blob_size_bytes: max_blob_bytes as i64,
             split_blob_support: true,
             splice_blob_support: true,
             fast_cdc_2020_params: Some(reapi::FastCdc2020Params {
@@ -64,5 +72,9 @@ pub fn of_external(rights: Rights, theirs: reapi::ServerCapabilities) -> reapi::
     if !(1..=BATCH_BYTES as i64).contains(&cache.max_batch_total_size_bytes) {
         cache.max_batch_total_size_bytes = BATCH_BYTES as i64;
     }
-    reapi::ServerCapabilities { cache_capabilities: Some(cache), execution_capabilities: None, ..answer(rights) }
+    reapi::ServerCapabilities {
+        cache_capabilities: Some(cache),
+        execution_capabilities: None,
+        ..answer(rights, u64::MAX)
+    }
 }

@@ -105,6 +105,7 @@ calls! {
         HttpPutValue: Rights::WRITE_RESULTS;
         HttpFolder: Rights::ALL;
         HttpAuth: Rights::ALL;
+        HttpInfo: Rights::ALL;
     }
 }
 

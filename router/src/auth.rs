@@ -1,6 +1,7 @@
 //! From a credential to a caller: keys, session tokens, issuers' tokens and client certificates.
 
 mod caller;
+mod header;
 mod key_sets;
 mod oidc;
 pub mod session;
@@ -10,26 +11,16 @@ use std::sync::Arc;
 use cellgate_model::{CertificateAccount, Snapshot, Timestamp, key};
 use cellgate_net::{grpc, secret_in, tls::Certificate};
 use cellgate_proto::Refusal;
-use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
+use http::{HeaderMap, HeaderValue};
 
 pub use self::{
     caller::{Caller, Credential, Proof},
+    header::authorization,
     key_sets::KeySets,
 };
 
 /// If a request carries it, it must name the credential's account.
 const ACCOUNT_HEADER: &str = "x-cellgate-account";
-
-/// The request's one `authorization` header, if it has any.
-pub fn authorization(headers: &HeaderMap) -> Result<Option<&HeaderValue>, Refusal> {
-    let mut values = headers.get_all(AUTHORIZATION).iter();
-    let first = values.next();
-    // Bazel repeats the header on some calls.
-    if values.any(|other| Some(other) != first) {
-        return Err(Refusal::unauthenticated("the request carries two different credentials"));
-    }
-    Ok(first)
-}
 
 /// Refuses a request that claims another account than its credential's.
 pub fn check_named_account(headers: &HeaderMap, caller: &Caller) -> Result<(), Refusal> {

@@ -14,13 +14,13 @@ mod upstream;
 
 use std::{cell::RefCell, net::IpAddr, rc::Rc, sync::Arc, time::Duration};
 
-use cellgate_model::{Cell, CellId, Rpc, Snapshot, Timestamp};
+use cellgate_model::{Cell, CellId, Rpc, Snapshot, Timestamp, http_route};
 use cellgate_proto::{Refusal, request_metadata};
 use cellgate_telemetry::trace;
 use foldhash::HashMap;
 use http::{
     HeaderName, HeaderValue, Method, Request, Version,
-    header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE, TE},
+    header::{CONTENT_TYPE, TE},
     request::Parts,
     uri::PathAndQuery,
 };
@@ -164,6 +164,6 @@ fn is_passed_on(name: &HeaderName, rpc: Rpc) -> bool {
     if rpc.is_grpc() {
         *name == CONTENT_TYPE || *name == request_metadata::HEADER || *name == trace::PARENT || name == "grpc-encoding"
     } else {
-        [CONTENT_LENGTH, RANGE, CONTENT_RANGE, CONTENT_ENCODING].contains(name) || *name == trace::PARENT
+        http_route::is_passed_on(name) || *name == trace::PARENT
     }
 }

@@ -3,11 +3,12 @@
 mod capabilities;
 mod catalog;
 mod health;
+mod reflection;
 mod session;
 
 use std::{rc::Rc, sync::Arc};
 
-use cellgate_model::{Outcome, Rights, Rpc, access, http_route::AUTH_PATH};
+use cellgate_model::{Outcome, Rights, Rpc, Snapshot, access, http_route::AUTH_PATH};
 use cellgate_net::{
     Body,
     cluster::TopologyClient,
@@ -64,6 +65,10 @@ impl Endpoints {
         if let Some(method) = path.strip_prefix("/grpc.health.v1.Health/") {
             return health::serve(method, body, &self.stopping).await.unwrap_or_else(|refusal| grpc::refuse(&refusal));
         }
+        if reflection::PATHS.contains(&path) {
+            return reflection::serve(request.head, body, &self.stopping)
+                .unwrap_or_else(|refusal| grpc::refuse(&refusal));
+        }
         if !is_grpc && path != AUTH_PATH {
             // For load balancers, for moon, and for whoever tries the address in a browser.
             return reply::text(StatusCode::OK, "cellgate\n");
@@ -89,17 +94,26 @@ impl Endpoints {
     }
 
     /// GetCapabilities.
-    pub async fn capabilities(&self, call: &Call, route: &Route, instance: &str) -> Result<Response<Body>, Refusal> {
-        let capabilities = self.capabilities.of(route, instance).await;
+    pub async fn capabilities(
+        &self,
+        call: &Call,
+        route: &Route,
+        instance: &str,
+        snapshot: &Snapshot,
+    ) -> Result<Response<Body>, Refusal> {
+        let capabilities = self.capabilities.of(route, instance, snapshot).await;
         call.log.set_outcome(Outcome::Ok);
         Ok(grpc::answer(grpc::frame(&capabilities)))
     }
 }
 
 /// What a credential gets for a tenant that it does not cover, whether or not that exists.
-pub fn answer_uncovered(call: &Call, rpc: Rpc) -> Result<Response<Body>, Refusal> {
+pub fn answer_uncovered(call: &Call, rpc: Rpc, snapshot: &Snapshot) -> Result<Response<Body>, Refusal> {
     let disguise = match rpc {
-        Rpc::GetCapabilities => grpc::answer(grpc::frame(&cellgate_model::capabilities::answer(Rights::NONE))),
+        Rpc::GetCapabilities => {
+            let of_any_tenant = cellgate_model::capabilities::answer(Rights::NONE, snapshot.limits().blob_bytes);
+            grpc::answer(grpc::frame(&of_any_tenant))
+        }
         Rpc::WaitExecution => grpc::refuse(&access::no_such_operation()),
         _ => return Err(access::not_covered()),
     };

@@ -52,7 +52,7 @@ use self::{
     call::OpenCalls,
     endpoints::Endpoints,
     extract::Extractor,
-    pipeline::Pipeline,
+    pipeline::{Outages, Pipeline},
     report::Reporter,
     resolver::Resolver,
     statistics::Statistics,
@@ -146,7 +146,15 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     let start_thread = move || {
         let resolver = Resolver::new(shared.clone(), Backends::new(connector.clone()));
         let calls = OpenCalls::new(for_calls.clone());
-        Rc::new(Pipeline { resolver, calls, extractor: extractor.clone(), gates, endpoints: endpoints.clone() }).start()
+        Rc::new(Pipeline {
+            resolver,
+            calls,
+            extractor: extractor.clone(),
+            gates,
+            endpoints: endpoints.clone(),
+            outages: Outages::default(),
+        })
+        .start()
     };
     let outcome = server.serve(start_thread, shutdown).await;
     tokio::task::spawn_blocking(move || recorder.close()).await?;

@@ -1,5 +1,7 @@
 //! One call, from top to bottom: authenticate, extract the instance name, route, admit, relay.
 
+mod http_refusal;
+mod outages;
 mod resend;
 
 use std::{
@@ -18,6 +20,7 @@ use cellgate_net::{
 use cellgate_proto::Refusal;
 use http::{Request, Response, request::Parts};
 
+pub use self::outages::Outages;
 use self::resend::{Attempt, Next, Outlook, Setback};
 use crate::{
     admission::{Gates, Permit},
@@ -42,6 +45,7 @@ pub struct Pipeline {
     pub extractor: Arc<Extractor>,
     pub gates: Gates,
     pub endpoints: Arc<Endpoints>,
+    pub outages: Outages,
 }
 
 impl Handler for Pipeline {
@@ -55,7 +59,11 @@ impl Handler for Pipeline {
         }
         let call = self.calls.begin(rpc, &head, &connection);
         let answer = call.guard(self.serve(&call, &head, body, &connection)).await;
-        answer.unwrap_or_else(|refusal| reply::refusal(&call.refuse(refusal), is_grpc))
+        let response = answer.unwrap_or_else(|refusal| reply::refusal(&call.refuse(refusal), is_grpc));
+        if !is_grpc && !response.status().is_success() {
+            return http_refusal::adapt(&head, &self.resolver.snapshot(), response);
+        }
+        response
     }
 }
 
@@ -63,7 +71,12 @@ impl Pipeline {
     /// Starts the task that ends this thread's overdue calls.
     pub fn start(self: Rc<Self>) -> Rc<Self> {
         let pipeline = self.clone();
-        tokio::task::spawn_local(call::keep_watch(self.calls.clone(), move || pipeline.resolver.snapshot()));
+        let look = move || {
+            let snapshot = pipeline.resolver.snapshot();
+            pipeline.outages.note_those_down(&snapshot, Instant::now());
+            snapshot
+        };
+        tokio::task::spawn_local(call::keep_watch(self.calls.clone(), look));
         self
     }
 
@@ -93,7 +106,7 @@ impl Pipeline {
         }
         let route = match call.note_route(self.resolver.route(identified, &target.instance)) {
             Ok(route) => route,
-            Err(Denial::NotCovered) => return endpoints::answer_uncovered(call, target.rpc),
+            Err(Denial::NotCovered) => return endpoints::answer_uncovered(call, target.rpc, &snapshot),
             Err(Denial::Refused(refusal)) => return Err(refusal),
         };
         route.tenant.permits(target.rpc, route.rights, Timestamp::now())?;
@@ -103,7 +116,7 @@ impl Pipeline {
         call.hold(self.admit(&target, &route).await?);
 
         if target.rpc == Rpc::GetCapabilities {
-            return Box::pin(self.endpoints.capabilities(call, &route, &target.instance)).await;
+            return Box::pin(self.endpoints.capabilities(call, &route, &target.instance, &snapshot)).await;
         }
         let relayed = Relayed { call, head, peer: connection.peer.ip(), target: &target };
         self.relay(relayed, route, body, connection).await
@@ -146,7 +159,7 @@ impl Pipeline {
             let attempt = Attempt {
                 setback: match sent {
                     Ok(_) => Setback::TurnedAway,
-                    Err(_) => Setback::Unreachable(self.judge_silence(backend)),
+                    Err(_) => Setback::Unreachable(self.judge_silence(backend, &route)),
                 },
                 was_detour: detour.is_some(),
                 can_resend: body.can_resend(),
@@ -175,11 +188,12 @@ impl Pipeline {
     }
 
     /// What to expect of a backend that gave no answer. Unless it announced that, it counts against its health.
-    fn judge_silence(&self, backend: &Backend) -> Outlook {
+    fn judge_silence(&self, backend: &Backend, route: &Route) -> Outlook {
         let snapshot = self.resolver.snapshot();
         let health = snapshot.cells.get(&backend.id()).map(|cell| cell.health);
         let outlook = Outlook::of(health, backend.since_goodbye(), snapshot.limits().restart_hold);
         backend.count_call(!matches!(outlook, Outlook::Restarting { .. }));
-        outlook
+        let outage = self.outages.note(backend.id(), Instant::now());
+        if route.tenant.execute { outlook.for_execution(outage) } else { outlook }
     }
 }

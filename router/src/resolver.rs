@@ -141,13 +141,13 @@ impl Resolver {
     /// A header goes before a certificate. A caller with rights lifts its connection's bounds on unauthenticated calls.
     pub async fn authenticate(&self, head: &Parts, connection: &Connection) -> Identified {
         let cache = self.cache();
-        let known = match auth::authorization(&head.headers)? {
+        let known = match auth::authorization(head)? {
             None => cache.of_certificate(connection.certificate.as_ref()),
             Some(header) => {
-                let remembered = cache.by_header.borrow().get(header).and_then(Cached::if_fresh);
+                let remembered = cache.by_header.borrow().get(&*header).and_then(Cached::if_fresh);
                 let known = match remembered {
                     Some(known) => known,
-                    None => Box::pin(cache.verify(header, &self.shared.key_sets)).await?,
+                    None => Box::pin(cache.verify(&header, &self.shared.key_sets)).await?,
                 };
                 auth::check_named_account(&head.headers, &known.caller)?;
                 known

@@ -224,3 +224,15 @@ async fn an_input_is_copied_once_and_goes_with_its_tenant() {
     crate::support::until("the purge takes the staged inputs", async || staged(&cluster).await == 0.0).await;
     assert_eq!(std::fs::read_dir(cluster.dir().join("cell-1/staged-inputs")).unwrap().count(), 0);
 }
+
+#[tokio::test]
+#[allow(deprecated)]
+async fn a_path_that_is_listed_as_both_file_and_directory_may_be_either() {
+    let cluster = Cluster::start(&config("")).await;
+    let (client, paths) = (cluster.client(ALPHA).await, strings(&["file", "folder"]));
+    let job = shell("touch file; mkdir folder");
+    let job = job.with(|job| (job.command.output_files, job.command.output_directories) = (paths.clone(), paths));
+    let result = succeeded(&client, job.run(&client).await).await;
+    let ([file], [folder]) = (&result.output_files[..], &result.output_directories[..]) else { panic!("{result:?}") };
+    assert_eq!([&file.path, &folder.path], ["file", "folder"]);
+}

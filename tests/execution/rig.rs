@@ -319,6 +319,10 @@ impl Watch {
         self
     }
 
+    pub async fn advance(&mut self) {
+        self.latest = next(&mut self.updates).await.unwrap();
+    }
+
     pub async fn end(mut self) -> Result<ExecuteResponse, Status> {
         while !self.latest.done {
             self.latest = next(&mut self.updates).await?;

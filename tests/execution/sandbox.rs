@@ -5,7 +5,7 @@ use std::{fs, net::TcpListener, os::unix::fs::PermissionsExt};
 use tonic::Code;
 
 use super::rig::*;
-use crate::support::{Cluster, Process, free_port, sha256, until};
+use crate::support::{Cluster, Process, free_port, sha256, tools, until};
 
 #[tokio::test]
 async fn no_process_outlives_its_action() {
@@ -157,4 +157,12 @@ async fn dev_executes_when_asked() {
     let key = fs::read_to_string(cluster.scratch().join("dev/dev.key")).unwrap();
     let client = crate::support::Client::new(&listen, tenant, Some(key.trim()));
     assert_eq!(shell("echo hello").stdout(&client).await, "hello");
+}
+
+#[tokio::test]
+async fn a_tool_that_links_its_settings_into_etc_works() {
+    tools::program("java");
+    let cluster = Cluster::start(&config("")).await;
+    let job = shell("java -version; keytool -list -cacerts -storepass changeit | head -1; test ! -e /etc/ssl/private");
+    assert!(job.stdout(&cluster.client(ALPHA).await).await.starts_with("Keystore type"));
 }

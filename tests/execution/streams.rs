@@ -1,6 +1,7 @@
 //! Streams that break, move, fall silent or come in thousands.
 
 use futures_util::{StreamExt, stream};
+use rustix::process::Signal;
 use tonic::Code;
 
 use super::rig::*;
@@ -62,8 +63,48 @@ async fn an_operation_is_found_after_its_tenant_has_moved() {
 }
 
 #[tokio::test]
-async fn a_restart_ends_streams_so_that_clients_execute_again() {
-    let mut cluster = Cluster::start(&config("")).await;
+async fn a_quiet_action_reports_that_it_is_running_and_may_finish_in_a_restart() {
+    let gate = Gate::new();
+    let mut cluster = Cluster::start(&config(&gate.pool(""))).await;
+    let client = cluster.client(ALPHA).await;
+    let mut watch = shell(&gate.then("echo done")).start(&client).await.unwrap().executing().await;
+    let before = watch.latest.clone();
+    watch.advance().await;
+    assert_eq!(watch.latest, before);
+
+    let mut stopping = cluster.take("cell-1");
+    stopping.signal(Signal::TERM);
+    let address = cluster.address("cell-1");
+    until("the cell takes no new call", async || tokio::net::TcpStream::connect(&address).await.is_err()).await;
+    gate.open();
+    let result = succeeded(&client, watch.end().await.unwrap()).await;
+    assert!(stopping.exit().await.success());
+    cluster.up("cell-1").await;
+    assert_eq!(text(&client, &result.stdout_digest).await, "done");
+}
+
+#[tokio::test]
+async fn only_a_tenant_that_executes_has_its_calls_held_when_its_cell_is_killed() {
+    let mut cluster = Cluster::start(&config(&tenant("spoke-cache", ""))).await;
+    let (executing, caching) = (cluster.client(ALPHA).await, cluster.client("spoke-cache").await);
+    let digest = executing.write(b"input").await.unwrap();
+    cluster.kill("cell-1");
+    let restart = async {
+        // Each refusal takes as long as the brief hold that every call gets, which the other call thus outlasts.
+        for _ in 0..3 {
+            assert_eq!(code(caching.read(&digest).await), Code::Unavailable);
+        }
+        cluster.up("cell-1").await;
+    };
+    assert_eq!(tokio::join!(executing.read(&digest), restart).0.unwrap(), "input");
+
+    cluster.kill("cell-1");
+    assert_eq!(code(executing.read(&digest).await), Code::Unavailable);
+}
+
+#[tokio::test]
+async fn a_restart_ends_the_streams_of_long_actions_so_that_clients_execute_again() {
+    let mut cluster = Cluster::start(&config("[limits]\nrestart_hold_secs = 10\n")).await;
     let (client, sleeper) = (cluster.client(ALPHA).await, Sleeper::new());
     let job = shell(&format!("{}; wait", sleeper.detached()));
     let watch = job.start(&client).await.unwrap();

@@ -61,7 +61,10 @@ impl References {
             self.files.push(Digest::from_reapi(function, file.digest.as_ref())?);
         }
         for stream in [&result.stdout_digest, &result.stderr_digest].into_iter().flatten() {
-            self.files.push(parse(stream)?);
+            // A digest with no hash and no size is how some clients say that there is nothing.
+            if *stream != Default::default() {
+                self.files.push(parse(stream)?);
+            }
         }
         Ok(())
     }

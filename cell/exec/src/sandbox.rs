@@ -5,6 +5,7 @@
 //! the task was dropped or the cell was killed, it kills the action.
 
 mod arguments;
+mod etc_links;
 mod messages;
 mod supervisor;
 
@@ -23,7 +24,7 @@ use cellgate_proto::Refusal;
 use self::messages::{End, Order, Report};
 pub use self::supervisor::supervise_if_asked;
 use crate::{
-    StagedTree, Staging, Task, Workspace,
+    StagedTree, Staging, Task, Workspace, blocking,
     files::{Mounts, ReadAt, too_much_output},
     precondition,
 };
@@ -37,6 +38,8 @@ const NOT_STARTED: i32 = 127;
 pub struct Sandbox {
     bubblewrap: String,
     settings: Settings,
+    /// What the tool folders link to under /etc.
+    from_etc: Vec<String>,
 }
 
 /// An action whose processes are all gone.
@@ -50,10 +53,14 @@ pub struct Ended {
 impl Sandbox {
     /// Tries the sandbox out. No tool folder may hold any of `private`.
     pub async fn start(settings: &Settings, staging: &Staging, private: &[PathBuf]) -> Result<Self, String> {
-        check_tool_dirs(settings, private)?;
+        let private: Vec<_> = private.iter().filter_map(|path| path.canonicalize().ok()).collect();
+        check_tool_dirs(settings, &private)?;
         let broken = |why: String| format!("the sandbox does not work: {why}. {NEEDS}");
         let bubblewrap = find_bubblewrap().ok_or_else(|| broken("bwrap is not on the PATH".into()))?;
-        let sandbox = Self { bubblewrap, settings: settings.clone() };
+        let tool_dirs = settings.tool_dirs.clone();
+        let from_etc = blocking(move || Ok(etc_links::find(&tool_dirs, Path::new("/etc"), &private)));
+        let from_etc = from_etc.await.map_err(|refusal| refusal.to_string())?;
+        let sandbox = Self { bubblewrap, settings: settings.clone(), from_etc };
         // Tool folders need hold no particular program. Failing to find one is the last step, and proves the rest.
         let task = Task { arguments: vec!["/absent".into()], timeout: Duration::from_secs(60), ..Task::default() };
         let inputs = staging.empty_tree().map_err(|error| format!("cannot stage inputs: {error}"))?;
@@ -72,7 +79,7 @@ impl Sandbox {
         directories.dedup();
         let order = Order {
             program: self.bubblewrap.clone(),
-            arguments: arguments::of(settings, task),
+            arguments: arguments::of(settings, &self.from_etc, task),
             working_directory: task.working_directory.clone(),
             directories,
             timeout_millis: task.timeout.as_millis() as u64,
@@ -138,7 +145,6 @@ fn find_bubblewrap() -> Option<String> {
 }
 
 fn check_tool_dirs(settings: &Settings, private: &[PathBuf]) -> Result<(), String> {
-    let private: Vec<_> = private.iter().filter_map(|path| path.canonicalize().ok()).collect();
     for folder in &settings.tool_dirs {
         let real = match Path::new(folder).canonicalize() {
             Ok(real) => real,

@@ -24,7 +24,7 @@ const PATH_BYTES: usize = 4_000;
 pub(crate) enum Expected {
     File,
     Directory,
-    /// It comes from `output_paths`.
+    /// It comes from `output_paths`, or stands in both of the older lists, as Buck2 may have it.
     Either,
 }
 
@@ -84,11 +84,16 @@ impl Task {
             .into_iter()
             .flat_map(|(paths, expected)| paths.into_iter().map(move |path| (path, expected)))
             .collect();
+        declared.sort_by(|a, b| a.0.cmp(&b.0));
+        declared.dedup_by(|(path, expected), (earlier_path, earlier)| {
+            if path == earlier_path && expected != earlier {
+                *earlier = Expected::Either;
+            }
+            path == earlier_path
+        });
         if declared.len() > MAX_OUTPUTS {
             return Err(Refusal::invalid(format!("a command may declare {MAX_OUTPUTS} outputs at most")));
         }
-        declared.sort_by(|a, b| a.0.cmp(&b.0));
-        declared.dedup();
         let output = |(declared, expected): (String, _)| {
             Ok(Output { path: resolve(&working_directory, &declared)?, declared, expected })
         };

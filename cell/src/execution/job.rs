@@ -77,11 +77,11 @@ impl Job {
         Self { writer, pool, work, operation, holdings, queued: Instant::now(), queued_timestamp: wire::now() }
     }
 
-    pub async fn run(mut self, turn: Turn, operations: Arc<Operations>, stopping: Shutdown) {
+    pub async fn run(mut self, turn: Turn, operations: Arc<Operations>, cut_off: Shutdown) {
         let operation = self.operation.clone();
         let outcome = tokio::select! {
             biased;
-            () = stopping.cancelled() => return,
+            () = cut_off.cancelled() => return,
             why = operation.cancelled() => Err(why.into()),
             outcome = self.perform(turn) => outcome,
         };

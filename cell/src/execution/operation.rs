@@ -1,6 +1,9 @@
 //! One operation, and the streams that watch it.
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use cellgate_model::TenantName;
@@ -16,6 +19,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::wire;
 use crate::call::Pieces;
+
+/// Proxies and load balancers end a stream that is silent for a minute.
+const REPEAT_EVERY: Duration = Duration::from_secs(15);
 
 #[derive(Clone)]
 struct State {
@@ -88,24 +94,25 @@ impl Operation {
         self.state.borrow().frame.clone()
     }
 
-    /// Its present state and each later one. If the cell stops first, UNAVAILABLE makes the client come back.
-    pub fn watch(&self, stopping: Shutdown) -> Pieces {
+    /// Its present state and each later one. If it is cut off first, UNAVAILABLE makes the client come back.
+    pub fn watch(&self, cut_off: Shutdown) -> Pieces {
         let mut states = self.state.subscribe();
         states.mark_changed();
         let next = async |watching: Option<(watch::Receiver<State>, Shutdown)>| {
-            let (mut states, stopping) = watching?;
+            let (mut states, cut_off) = watching?;
             tokio::select! {
                 biased;
                 Ok(()) = states.changed() => {}
-                () = stopping.cancelled() => {
+                () = cut_off.cancelled() => {
                     return Some((Err(Refusal::unavailable("the cell is restarting: execute the action again")), None));
                 }
+                () = tokio::time::sleep(REPEAT_EVERY) => {}
             }
             let State { stage, frame } = states.borrow_and_update().clone();
             let goes_on = stage != Stage::Completed;
-            Some((Ok(frame), goes_on.then_some((states, stopping))))
+            Some((Ok(frame), goes_on.then_some((states, cut_off))))
         };
-        stream::unfold(Some((states, stopping)), next).boxed_local()
+        stream::unfold(Some((states, cut_off)), next).boxed_local()
     }
 
     pub fn is_watched(&self) -> bool {

@@ -1,6 +1,7 @@
 //! ContentAddressableStorage: existence checks and batches.
 
 mod chunks;
+mod cutter;
 mod tree;
 
 use cellgate_cache::{SLICE_DIGESTS, Writer, spend_turn};
@@ -39,6 +40,14 @@ fn check_count(count: usize) -> Result<(), Refusal> {
     Err(Refusal::invalid(format!("a call may name {MAX_DIGESTS} digests at most, and this one names {count}")))
 }
 
+/// Please names a symlink by a digest with no hash and no size, which is taken for the empty blob.
+fn parse(function: DigestFunction, digest: Option<&wire::Digest>) -> Result<Digest, Refusal> {
+    match digest {
+        Some(digest) if digest.hash.is_empty() && digest.size_bytes == 0 => Ok(function.digest(b"")),
+        _ => Digest::from_wire(function, digest),
+    }
+}
+
 async fn parse_all(call: &mut Call, function: i32, digests: &[wire::Digest]) -> Result<Vec<Digest>, Refusal> {
     check_count(digests.len())?;
     let function = DigestFunction::from_wire(function)?;
@@ -48,7 +57,7 @@ async fn parse_all(call: &mut Call, function: i32, digests: &[wire::Digest]) -> 
             tokio::task::yield_now().await;
         }
         for digest in slice {
-            parsed.push(Digest::from_wire(function, Some(digest))?);
+            parsed.push(parse(function, Some(digest))?);
         }
     }
     call.digests.extend(parsed.iter().map(|digest| digest.hash));
@@ -146,7 +155,7 @@ async fn stage(
     function: DigestFunction,
     update: &BlobUpdate,
 ) -> Result<Staged, Refusal> {
-    let digest = Digest::from_wire(function, update.digest.as_ref())?;
+    let digest = parse(function, update.digest.as_ref())?;
     call.digests.push(digest.hash);
     if ![IDENTITY, ZSTD].contains(&update.compressor) {
         return Err(Refusal::invalid("this compressor is not supported: use zstd or none"));

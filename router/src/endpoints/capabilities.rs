@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cellgate_model::{CellId, Rpc, Timestamp, capabilities};
+use cellgate_model::{CellId, Rpc, Snapshot, Timestamp, capabilities};
 use cellgate_net::grpc;
 use cellgate_proto::{
     DigestFunction,
@@ -30,13 +30,13 @@ const TIMEOUT: Duration = Duration::from_millis(1800);
 pub struct Capabilities(Mutex<HashMap<CellId, ServerCapabilities>>);
 
 impl Capabilities {
-    pub async fn of(&self, route: &Route, instance: &str) -> ServerCapabilities {
+    pub async fn of(&self, route: &Route, instance: &str, snapshot: &Snapshot) -> ServerCapabilities {
         let rights = route.tenant.narrow(route.rights, Timestamp::now());
         match route.owner() {
             Ok(owner) if owner.dialect.has_own_capabilities() => {
                 capabilities::of_external(rights, self.of_backend(owner, instance).await)
             }
-            _ => capabilities::answer(rights),
+            _ => capabilities::answer(rights, capabilities::max_blob_bytes(&route.tenant, snapshot)),
         }
     }
 

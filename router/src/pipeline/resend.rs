@@ -6,6 +6,8 @@ use cellgate_model::Health;
 
 /// Long enough for a connection that died while idle to be replaced, and for the news of a restart to arrive.
 const BRIEF_HOLD: Duration = Duration::from_millis(400);
+/// Enough for a cell that was killed to start again. Bazel fails a remote build after three seconds of refusals.
+const OUTAGE_HOLD: Duration = Duration::from_secs(10);
 
 /// What to expect of a backend that gives no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +16,8 @@ pub enum Outlook {
     Restarting {
         hold: Duration,
     },
+    /// It went out unannounced, so lately that it may only be starting again.
+    Returning,
     /// Topology takes it for healthy.
     Up,
     Down,
@@ -30,9 +34,18 @@ impl Outlook {
         }
     }
 
+    /// For a tenant that executes, whose builds cannot go on without the cell. `outage` is how long it has been out.
+    pub fn for_execution(self, outage: Duration) -> Self {
+        match self {
+            Self::Up | Self::Down if outage < OUTAGE_HOLD => Self::Returning,
+            other => other,
+        }
+    }
+
     fn hold(self) -> Duration {
         match self {
             Self::Restarting { hold } => hold,
+            Self::Returning => OUTAGE_HOLD,
             Self::Up => BRIEF_HOLD,
             Self::Down => Duration::ZERO,
         }
@@ -144,6 +157,9 @@ mod tests {
             (Attempt { can_resend: false, ..silent(RESTARTING, 0) }, Next::GiveUp),
             (Attempt { was_detour: true, ..silent(RESTARTING, 0) }, Next::TryOwner),
             (silent(Outlook::Down, 0), Next::GiveUp),
+            (silent(Outlook::Down.for_execution(Duration::from_secs(9)), 9_000), later),
+            (silent(Outlook::Down.for_execution(OUTAGE_HOLD), 0), Next::GiveUp),
+            (silent(RESTARTING.for_execution(Duration::ZERO), 29_999), later),
             (Attempt { has_moved: true, ..silent(Outlook::Down, 60_000) }, later),
         ] {
             assert_eq!(decide(attempt, PAUSE), expected, "{attempt:?}");

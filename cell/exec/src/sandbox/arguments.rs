@@ -12,7 +12,8 @@ const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 const BESIDE_USR: [&str; 2] = ["/etc/alternatives", "/etc/ld.so.cache"];
 const FOR_NETWORK: [&str; 3] = ["/etc/hosts", "/etc/resolv.conf", "/etc/ssl/certs"];
 
-pub fn of(settings: &Sandbox, task: &Task) -> Vec<String> {
+/// `from_etc` is what the tool folders link to.
+pub fn of(settings: &Sandbox, from_etc: &[String], task: &Task) -> Vec<String> {
     let mut words = Vec::new();
     let mut add = |more: &[&str]| words.extend(more.iter().map(|word| word.to_string()));
     // In a user namespace of its own, an action could mount file systems that no limit covers.
@@ -21,7 +22,7 @@ pub fn of(settings: &Sandbox, task: &Task) -> Vec<String> {
     for (source, place) in [("root", INPUT_ROOT), ("tmp", "/tmp"), ("shm", "/dev/shm"), ("etc", "/etc")] {
         add(&["--bind", &format!("{SCRATCH}/{source}"), place]);
     }
-    let mut shown = Vec::new();
+    let mut shown: Vec<&str> = from_etc.iter().map(String::as_str).collect();
     if settings.tool_dirs.iter().any(|folder| folder == "/usr") {
         shown.extend(BESIDE_USR);
     }

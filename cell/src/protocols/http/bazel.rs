@@ -13,9 +13,12 @@ use tonic::Code;
 
 use super::{
     download::{self, Content},
-    upload::Body,
+    upload::{Body, Received},
 };
-use crate::call::{Call, Reply};
+use crate::{
+    call::{Call, Reply},
+    protocols::result_paths,
+};
 
 fn wants(kind: Kind, hashes: &[Hash]) -> Vec<Want> {
     hashes.iter().map(|hash| Key { kind, hash: *hash }.into()).collect()
@@ -23,7 +26,7 @@ fn wants(kind: Kind, hashes: &[Hash]) -> Vec<Want> {
 
 pub async fn get_blob(call: &mut Call, cache: &Cache, hashes: &[Hash], request: &Parts) -> Result<Reply, Refusal> {
     if hashes.iter().any(Hash::is_of_nothing) {
-        return download::send(call, cache, Content::InMemory(Value::default()), request).await;
+        return download::send_blob(call, cache, Content::InMemory(Value::default()), request).await;
     }
     // HEAD is this dialect's FindMissingBlobs.
     let touch = if call.rpc == Rpc::HttpHeadBlob { Touch::Lease } else { Touch::Use };
@@ -31,12 +34,11 @@ pub async fn get_blob(call: &mut Call, cache: &Cache, hashes: &[Hash], request: 
     let first_hit = hashes.iter().zip(found).find_map(|(hash, found)| Some((*hash, found?)));
     let (hash, found) = first_hit.ok_or_else(download::miss)?;
     call.digests[0] = hash;
-    download::send(call, cache, Content::Stored(found), request).await
+    download::send_blob(call, cache, Content::Stored(found), request).await
 }
 
 pub async fn put_blob(call: &mut Call, writer: &Writer, hashes: Vec<Hash>, body: Body) -> Result<(), Refusal> {
-    let functions: Vec<_> = hashes.iter().map(|hash| hash.function).collect();
-    let staged = body.receive(writer, &functions, |_| {}).await?.finish_as_any(hashes).await?;
+    let staged = body.receive(writer, hashes).await?.staged;
     call.digests[0] = staged.digest().hash;
     call.bytes = staged.digest().size;
     writer.put_blobs(vec![staged]).await
@@ -58,14 +60,9 @@ pub async fn get_result(call: &mut Call, cache: &Cache, hashes: &[Hash], request
 }
 
 pub async fn put_result(call: &mut Call, writer: &Writer, mut hash: Hash, body: Body) -> Result<(), Refusal> {
-    let mut first_byte = None;
-    let note_first = |piece: &[u8]| first_byte = first_byte.or(piece.first().copied());
-    let staged = body.receive(writer, &[DigestFunction::Sha256], note_first).await?.finish(None).await?;
+    let Received { staged, first_byte } = body.receive(writer, Vec::new()).await?;
     call.bytes = staged.digest().size;
-    let references = match first_byte {
-        Some(tag) if may_begin_result(tag) => as_result(writer, &staged).await?,
-        _ => None,
-    };
+    let references = if first_byte.is_none_or(may_begin_result) { as_result(writer, &staged).await? } else { None };
     if let Some(output) = references.as_ref().and_then(References::any)
         && has_only_as_blake3(writer, output).await?
     {
@@ -88,19 +85,26 @@ async fn as_result(cache: &Cache, staged: &Staged) -> Result<Option<References>,
         return Ok(None);
     }
     let _memory = cache.memory().requests.reserve(2 * size).await;
-    let mut parts = MessageParts::<ActionResult>::new(staged.content().await?);
+    let content = staged.content().await?;
+    if !content.first().copied().is_some_and(may_begin_result) {
+        return Ok(None);
+    }
+    let mut parts = MessageParts::<ActionResult>::new(content);
+    let mut bad_path = None;
     let mut references = References::default();
     let mut known_bytes = 0;
     let read = async {
         while let Some(part) = parts.next(cache).await? {
             references.add(&part, DigestFunction::Sha256)?;
+            bad_path = bad_path.take().or(result_paths::check(&part).err());
             known_bytes += part.encoded_len() as u64;
         }
         Ok::<_, Refusal>(())
     };
     match read.await {
         // Other bytes can happen to decode, as fields that nobody knows.
-        Ok(()) => Ok((references.any().is_some() || known_bytes == size).then_some(references)),
+        Ok(()) if references.any().is_none() && known_bytes != size => Ok(None),
+        Ok(()) => bad_path.map_or(Ok(Some(references)), Err),
         Err(refusal) if refusal.code == Code::InvalidArgument => Ok(None),
         Err(refusal) => Err(refusal),
     }
