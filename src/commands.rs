@@ -9,6 +9,7 @@ mod cert;
 mod check;
 mod claim;
 mod classify;
+mod client_config;
 mod credential_helper;
 mod dev;
 mod doctor;
@@ -16,6 +17,7 @@ mod drain;
 mod fetch;
 mod fsck;
 mod generate;
+mod go_cache;
 mod init;
 mod invalidate;
 mod key;
@@ -94,11 +96,15 @@ commands! {
     Fsck => fsck,
     /// Print a tenant's lines for .bazelrc
     Bazelrc => bazelrc,
+    /// Print a tenant's settings for another build tool, such as Turborepo, Nx, Go, Please or Pants
+    ClientConfig => client_config,
     /// Check a client's set-up from the outside, and name the fix
     Doctor => doctor,
     /// Act as Bazel's credential helper: --credential_helper=HOST=/path/to/cellgate
     #[command(visible_alias = "credential-helper")]
     Get => credential_helper,
+    /// Act as Go's build cache: GOCACHEPROG="cellgate go-cache"
+    GoCache => go_cache,
     /// Download a file, an archive or a git revision through the cache
     Fetch => fetch,
     /// Put load on any REAPI cache, and report rate and latency

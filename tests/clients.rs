@@ -1,6 +1,10 @@
 //! Real build tools get hits through the router.
 
 mod conda;
+mod configured;
+mod go;
+mod monorepos;
+mod remote_apis;
 
 use std::{fs, process::Command};
 
@@ -44,6 +48,10 @@ async fn bazel_builds_two_tenants_on_two_cells_over_grpc_tls_and_http() {
     );
     let web = [format!("--remote_cache=http://ci:{}@{}/spoke-web", keys[2], cluster.address("router"))];
     assert_eq!((bazel.hits(&web).await, bazel.hits(&web).await), (0, Bazel::ACTIONS));
+    // The key may stand in the URL beside the header, or over gRPC in the URL alone.
+    assert_eq!(bazel.hits(&[plain("spoke-web", &keys[2]), web.into()].concat()).await, Bazel::ACTIONS);
+    let url = format!("--remote_cache=grpc://ci:{}@{}", keys[0], cluster.address("router"));
+    assert_eq!(bazel.hits(&[url, format!("--remote_instance_name={A}")]).await, Bazel::ACTIONS);
     cluster.audit_record("cell-2", json!({ "rpc": "GetActionResult", "instance_name": B, "result": "ok" })).await;
 
     let all = ["topology", "cell-1", "cell-2", "router", "router-tls"];

@@ -14,8 +14,9 @@ use cellgate_proto::{
     },
     reapi::{
         ActionResult, BatchReadBlobsRequest, BatchUpdateBlobsRequest, FindMissingBlobsRequest, GetActionResultRequest,
-        GetCapabilitiesRequest, ServerCapabilities, action_cache_client::ActionCacheClient, batch_update_blobs_request,
-        capabilities_client::CapabilitiesClient, content_addressable_storage_client::ContentAddressableStorageClient,
+        GetCapabilitiesRequest, ServerCapabilities, UpdateActionResultRequest, action_cache_client::ActionCacheClient,
+        batch_update_blobs_request, capabilities_client::CapabilitiesClient,
+        content_addressable_storage_client::ContentAddressableStorageClient,
     },
     resource::ResourceName,
 };
@@ -171,7 +172,13 @@ impl Client {
 
     /// `None` for a miss. No digest names a result, so this is the one answer that cannot be verified.
     pub async fn action_result(&self, action: Digest) -> Result<Option<ActionResult>, Error> {
+        self.action_result_inlining(action, &[]).await
+    }
+
+    /// As `action_result`, with the wish for the contents of these output files. The caller verifies them.
+    pub async fn action_result_inlining(&self, action: Digest, paths: &[&str]) -> Result<Option<ActionResult>, Error> {
         let request = GetActionResultRequest {
+            inline_output_files: paths.iter().map(ToString::to_string).collect(),
             instance_name: self.instance.clone(),
             action_digest: Some(action.to_reapi()),
             digest_function: action.hash.function.to_wire(),
@@ -184,6 +191,21 @@ impl Client {
             Err(error) if error.code() == Code::NotFound => Ok(None),
             answer => answer.map(Some),
         }
+    }
+
+    /// Its outputs should have been written first.
+    pub async fn put_action_result(&self, action: Digest, result: ActionResult) -> Result<(), Error> {
+        let request = UpdateActionResultRequest {
+            instance_name: self.instance.clone(),
+            action_digest: Some(action.to_reapi()),
+            action_result: Some(result),
+            digest_function: action.hash.function.to_wire(),
+            ..Default::default()
+        };
+        let call = self.call(request, |transport, request| {
+            Box::pin(async move { action_cache(transport).update_action_result(request).await })
+        });
+        call.await.map(drop)
     }
 
     /// Makes a call that is safe to repeat.
