@@ -1,24 +1,17 @@
 //! Budgets, sharing, crashes and bad disks.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-    process::Command,
-};
+mod healing;
+
+use std::{fs, path::PathBuf, process::Command};
 
 use cellgate_proto::Digest;
 use tonic::Code;
 
-use crate::support::*;
+use crate::support::{damage::files_under, *};
 
 const QUIET: &str = "spoke-quiet";
 const NOISY: &str = "spoke-noisy";
 const MIB: usize = 1 << 20;
-
-fn files_under(folder: &Path) -> Vec<PathBuf> {
-    let paths = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
-}
 
 fn budget(mib: f64) -> String {
     format!("cache_gib = {}", mib / 1024.0)

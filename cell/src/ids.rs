@@ -5,30 +5,23 @@
 //! Audit records count up from the lowest free id. Tenants see the ids of their operations, and must not learn from them
 //! what their neighbours do. So those are drawn at random, from blocks that are taken from the top.
 
+mod file;
 mod scattered;
 
-use std::{
-    io::ErrorKind,
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{path::Path, sync::Arc};
 
-use anyhow::Context;
 use cellgate_model::{
     CellId, Snapshot,
     sequence::{self, Range},
 };
-use cellgate_net::{cluster::Snapshots, files, random};
+use cellgate_net::{cluster::Snapshots, random};
 use parking_lot::Mutex;
 
-use self::scattered::Scattered;
-
-/// The format's version. Each further line holds the first and the last id of a used range.
-const HEADER: &str = "cellgate ids 1\n";
+use self::{file::IdsFile, scattered::Scattered};
 
 /// The ids of one cell, for its audit records and its operations.
 pub struct Ids {
-    path: PathBuf,
+    file: IdsFile,
     cell: CellId,
     snapshots: Snapshots,
     state: Mutex<State>,
@@ -37,6 +30,8 @@ pub struct Ids {
 #[derive(Default)]
 struct State {
     used: Vec<Range>,
+    /// Whether `used` was ever saved, so that it names all that earlier processes have used.
+    has_history: bool,
     /// Noted as used, and not yet handed out.
     reserved: Option<Range>,
     /// The snapshot in which `reserved` was last seen to be this cell's.
@@ -45,38 +40,24 @@ struct State {
     scattered: Option<Scattered>,
 }
 
-fn parse(text: &str) -> Option<Vec<Range>> {
-    let range = |line: &str| {
-        let (minval, maxval) = line.split_once(' ')?;
-        Some(Range { minval: minval.parse().ok()?, maxval: maxval.parse().ok()? })
-    };
-    text.strip_prefix(HEADER)?.lines().map(range).collect()
-}
-
 impl Ids {
     pub fn load(data_dir: &Path, cell: CellId, snapshots: Snapshots) -> anyhow::Result<Self> {
-        let path = data_dir.join("ids");
-        let used = match std::fs::read_to_string(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
-            text => text
-                .ok()
-                .as_deref()
-                .and_then(parse)
-                .with_context(|| format!("{} is damaged, or of a newer format", path.display()))?,
-        };
-        Ok(Self { path, cell, snapshots, state: Mutex::new(State { used, ..State::default() }) })
+        let file = IdsFile::of(data_dir);
+        let used = file.read()?;
+        let state = State { has_history: used.is_some(), used: used.unwrap_or_default(), ..State::default() };
+        Ok(Self { file, cell, snapshots, state: state.into() })
     }
 
     pub fn has_history(&self) -> bool {
-        self.path.exists()
+        self.state.lock().has_history
     }
 
     fn save(&self, state: &mut State, used: Vec<Range>) -> anyhow::Result<()> {
         let used = sequence::merge(used);
-        if used != state.used || !self.has_history() {
-            let lines: String = used.iter().map(|range| format!("{} {}\n", range.minval, range.maxval)).collect();
-            files::write_private(&self.path, format!("{HEADER}{lines}").as_bytes())?;
+        if used != state.used || !state.has_history {
+            self.file.write(&used)?;
         }
+        state.has_history = true;
         state.used = used;
         Ok(())
     }

@@ -52,7 +52,11 @@ pub struct KeySets {
 impl KeySets {
     pub fn load(state_dir: &Path) -> Arc<Self> {
         let path = state_dir.join("issuers.json");
-        let saved = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Saved>(&bytes).ok());
+        let bytes = std::fs::read(&path).ok();
+        let saved = bytes.as_ref().and_then(|bytes| serde_json::from_slice::<Saved>(bytes).ok());
+        if bytes.is_some() && saved.is_none() {
+            files::report_damage(&path, "issuer_keys", "fetching the issuers' keys again");
+        }
         let saved =
             saved.filter(|saved| saved.format == FORMAT).unwrap_or(Saved { format: FORMAT, ..Saved::default() });
         Arc::new(Self {

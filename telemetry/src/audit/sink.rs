@@ -4,7 +4,7 @@ use std::{
     convert::Infallible,
     fs::{self, File, OpenOptions},
     io::{self, Write},
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     str::FromStr,
 };
@@ -52,6 +52,21 @@ fn append_to(path: &Path) -> io::Result<File> {
     OpenOptions::new().create(true).append(true).mode(0o640).open(path)
 }
 
+/// Ends a last line that a power loss or damage has cut, or it would spoil the next record too.
+fn end_last_line(path: &Path, mut file: &File) -> io::Result<()> {
+    let about = file.metadata()?;
+    let mut last = [b'\n'];
+    if about.is_file() && about.len() > 0 {
+        File::open(path)?.read_exact_at(&mut last, about.len() - 1)?;
+    }
+    if last == *b"\n" {
+        return Ok(());
+    }
+    tracing::warn!("{} is damaged: its last record is cut", path.display());
+    metrics::counter!("cellgate_damaged_files_total", "kind" => "audit_log").increment(1);
+    file.write_all(b"\n")
+}
+
 impl Sink {
     pub fn open(destination: &Destination) -> anyhow::Result<Option<Self>> {
         Ok(match destination {
@@ -59,6 +74,8 @@ impl Sink {
             Destination::Stdout => Some(Self::Stdout),
             Destination::File(path) => {
                 let file = append_to(path).with_context(|| format!("cannot open the audit log {}", path.display()))?;
+                // A log that may only be written, or a full disk, stops no process.
+                let _ = end_last_line(path, &file);
                 Some(Self::File { path: path.clone(), file, rotate_at: ROTATE_AT })
             }
         })

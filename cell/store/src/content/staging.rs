@@ -1,6 +1,7 @@
 //! Hashes and encodes plain content as it arrives. Past the size of a small blob, every call here blocks.
 
 use cellgate_proto::{Digest, DigestFunction, Hash, Hasher};
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
 use super::{
     Body, SMALL_BYTES, Staged, StagedFile,
@@ -17,6 +18,8 @@ pub struct Staging {
     pub size: u64,
     /// The beginning of the next block, if it had to leave memory.
     spilled: Option<StagedFile>,
+    /// Of what was spilled. The content's hashes have seen it already, so they would not notice damage to it.
+    spilled_checksum: Option<Box<Xxh3Default>>,
     /// What has come since. Both together are less than a block.
     pending: Vec<u8>,
     encoder: Encoder,
@@ -31,6 +34,7 @@ impl Staging {
             max_bytes,
             size: 0,
             spilled: None,
+            spilled_checksum: None,
             pending: Vec::new(),
             encoder: Encoder::default(),
             file: None,
@@ -67,6 +71,7 @@ impl Staging {
         let pending = std::mem::take(&mut self.pending);
         if !pending.is_empty() {
             self.spilled.get_or_insert_with(|| StagedFile::new(&self.reservation.shared)).append(&pending)?;
+            self.spilled_checksum.get_or_insert_default().update(&pending);
         }
         Ok(())
     }
@@ -79,6 +84,9 @@ impl Staging {
         let pending = std::mem::take(&mut self.pending);
         let Some(spilled) = self.spilled.take() else { return Ok(pending) };
         let mut block = spilled.read(0, BLOCK_BYTES)?;
+        if self.spilled_checksum.take().is_some_and(|checksum| checksum.digest() != xxh3_64(&block)) {
+            return Err(Error::Disk("it has damaged a part of this upload".into()));
+        }
         block.extend_from_slice(&pending);
         Ok(block)
     }
