@@ -13,7 +13,7 @@ use cellgate_model::{Role, Timestamp};
 use rustls::{
     ClientConfig, ServerConfig,
     client::Resumption,
-    pki_types::CertificateDer,
+    pki_types::{CertificateDer, UnixTime},
     server::{NoServerSessionStorage, WebPkiClientVerifier},
     sign::CertifiedKey,
 };
@@ -48,13 +48,22 @@ fn parse(pem: &[u8]) -> anyhow::Result<Parsed> {
         bail!("it must hold a certificate, the CA's certificate and a key, as `cellgate cert issue` writes them");
     };
     let certificate = Certificate::parse(&own).context("its certificate is damaged")?;
+    // A flipped bit can leave a certificate well-formed. Whether it has expired is another question.
+    let last_moment = UnixTime::since_unix_epoch(Duration::from_secs(certificate.expires_at.secs()));
+    let verifier = WebPkiClientVerifier::builder_with_provider(super::roots(vec![ca.clone()])?, super::provider());
+    let verified = verifier.build()?.verify_client_cert(&own, &[], last_moment);
+    verified.ok().context("it is damaged: its certificate is not one that the CA in it has signed")?;
     Ok(Parsed { certificate, ca, key: super::certified_key(vec![own], pem)? })
 }
 
 impl Identity {
     /// `state_dir` may hold a renewal that is newer than the file.
     pub fn load(path: &Path, state_dir: Option<&Path>) -> anyhow::Result<Self> {
-        let unusable = || format!("cannot use the identity {}", path.display());
+        let unusable = || {
+            let name = path.file_stem().and_then(|name| name.to_str()).filter(|name| name.parse::<Role>().is_ok());
+            let cure = format!("`cellgate cert issue {}` makes a new one", name.unwrap_or("NAME"));
+            format!("cannot use the identity {} ({cure})", path.display())
+        };
         let Parsed { certificate, ca, key } = parse(&files::read(path)?).with_context(unusable)?;
         let role = certificate.name.parse().with_context(unusable)?;
         let (roots, key) = (super::roots(vec![ca.clone()])?, Swappable::new(key));
@@ -113,7 +122,9 @@ impl Identity {
     /// Takes a certificate into use if it is a newer one for the same name and CA.
     fn adopt(&self, pem: &[u8]) -> anyhow::Result<()> {
         let (new, old) = (parse(pem)?, self.certificate());
-        ensure!(new.ca == self.0.ca && new.certificate.name == old.name, "it is for another name or cluster");
+        // Only the CA's name and key count, so damage to the rest of its certificate stops no renewal.
+        let is_same_ca = super::roots(vec![new.ca])?.roots == super::roots(vec![self.0.ca.clone()])?.roots;
+        ensure!(is_same_ca && new.certificate.name == old.name, "it is for another name or cluster");
         if new.certificate.issued_at > old.issued_at {
             self.0.key.0.store(Arc::new(new.key));
             self.0.certificate.store(Arc::new(new.certificate));
