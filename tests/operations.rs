@@ -2,6 +2,7 @@
 
 mod api_server;
 mod audit;
+mod browser;
 mod compose;
 mod helm;
 mod install;

@@ -11,7 +11,10 @@ use std::{
 use cellgate_cache::Session;
 use cellgate_model::{Outcome, Rpc, TenantName};
 use cellgate_proto::Hash;
-use cellgate_telemetry::{CallName, CallRecord, Instance, Recorder, audit::Audit, metrics::CallCounters, trace::Span};
+use cellgate_telemetry::{
+    CallName, CallRecord, Instance, Recorder, audit::Audit, latencies::LatencyCounter, metrics::CallCounters,
+    trace::Span,
+};
 use foldhash::HashMap;
 use metrics::Counter;
 use parking_lot::Mutex;
@@ -20,6 +23,9 @@ use crate::node::Node;
 
 /// Callers of `default` that are told apart.
 const MAX_CALLERS: usize = 200;
+
+/// A larger call takes as long as its client's network does, which says nothing of the cell.
+const SMALL_CALL_BYTES: u64 = 64 << 10;
 
 /// Records the cell's calls.
 pub struct CallLog {
@@ -31,13 +37,36 @@ pub struct CallLog {
 /// One tenant's calls since the cell started.
 pub struct TenantStats {
     counters: CallCounters,
-    read_bytes: Counter,
-    pub written_bytes: Counter,
+    pub read_bytes: Tally,
+    pub written_bytes: Tally,
+    /// Of small calls.
+    pub latencies: LatencyCounter,
     pub calls: AtomicU64,
     pub hits: AtomicU64,
     pub misses: AtomicU64,
     /// Kept for the instance `default` only, to show who has yet to name their own.
     pub callers: Mutex<BTreeMap<String, u64>>,
+}
+
+/// A metric whose value can be read back.
+pub struct Tally {
+    metric: Counter,
+    total: AtomicU64,
+}
+
+impl Tally {
+    fn new(metric: Counter) -> Self {
+        Self { metric, total: AtomicU64::new(0) }
+    }
+
+    pub fn increment(&self, count: u64) {
+        self.metric.increment(count);
+        self.total.fetch_add(count, Relaxed);
+    }
+
+    pub fn total(&self) -> u64 {
+        self.total.load(Relaxed)
+    }
 }
 
 impl CallLog {
@@ -54,8 +83,9 @@ impl CallLog {
         let labels = || self.node.labels(tenant);
         let new = || TenantStats {
             counters: CallCounters::new("cellgate_cell_calls_total", labels()),
-            read_bytes: metrics::counter!("cellgate_cell_read_bytes_total", labels()),
-            written_bytes: metrics::counter!("cellgate_cell_written_bytes_total", labels()),
+            read_bytes: Tally::new(metrics::counter!("cellgate_cell_read_bytes_total", labels())),
+            written_bytes: Tally::new(metrics::counter!("cellgate_cell_written_bytes_total", labels())),
+            latencies: LatencyCounter::default(),
             calls: AtomicU64::new(0),
             hits: AtomicU64::new(0),
             misses: AtomicU64::new(0),
@@ -100,6 +130,9 @@ impl TenantStats {
     fn count(&self, record: &CallRecord) {
         let CallName::Rpc(rpc) = record.name else { return };
         self.calls.fetch_add(1, Relaxed);
+        if record.bytes <= SMALL_CALL_BYTES && !rpc.may_stay_silent() {
+            self.latencies.record(record.duration);
+        }
         if record.reason.is_none() && record.bytes > 0 {
             let counter = if rpc.is_write() { &self.written_bytes } else { &self.read_bytes };
             counter.increment(record.bytes);

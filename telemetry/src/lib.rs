@@ -3,6 +3,7 @@
 
 pub mod audit;
 mod explain;
+pub mod latencies;
 pub mod metrics;
 mod record;
 mod recorder;

@@ -1,70 +1,9 @@
-//! The status page. Screenshots are left in target/tmp.
+//! The status page.
 
-use std::{fs, path::Path, process::Command};
+use serde_json::json;
 
-use base64::{Engine, engine::general_purpose::STANDARD};
-use serde_json::{Value, json};
-
-use super::string;
-use crate::support::{Cluster, Process, cell, free_port, http, noise, tenant, tools, until};
-
-/// Chromium, over WebDriver.
-struct Browser {
-    url: String,
-    _driver: Process,
-}
-
-impl Browser {
-    async fn start(scratch: &Path) -> Self {
-        let (port, mut command) = (free_port(), Command::new(tools::program("chromedriver")));
-        command.arg(format!("--port={port}")).env("TMPDIR", scratch);
-        let mut driver = Process::spawn(command, &scratch.join("chromedriver.log"), 0);
-        driver.until_listening(port).await;
-        let mut browser = Self { url: format!("http://127.0.0.1:{port}/session"), _driver: driver };
-        let mut flags = vec![
-            "--headless",
-            "--disable-gpu",
-            "--disable-quic",
-            "--disable-background-networking",
-            "--disable-component-update",
-            "--no-proxy-server",
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        ];
-        flags.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-        let options = json!({"binary": tools::program("chromium"), "args": flags});
-        let session = browser.post("", json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": options}}})).await;
-        browser.url += &format!("/{}", string(&session["sessionId"]));
-        browser
-    }
-
-    async fn post(&self, path: &str, body: Value) -> Value {
-        let answer = http().post(format!("{}{path}", self.url)).body(body.to_string()).send().await.unwrap();
-        let (status, text) = (answer.status(), answer.text().await.unwrap());
-        assert_eq!(status, 200, "{text}");
-        serde_json::from_str::<Value>(&text).unwrap()["value"].take()
-    }
-
-    async fn devtools(&self, command: &str, parameters: Value) -> Value {
-        self.post("/goog/cdp/execute", json!({"cmd": command, "params": parameters})).await
-    }
-
-    async fn evaluate(&self, expression: &str) -> Value {
-        self.post("/execute/sync", json!({"script": format!("return {expression}"), "args": []})).await
-    }
-
-    /// With single blanks between its words.
-    async fn text(&self, selector: &str) -> String {
-        let text = self.evaluate(&format!("document.querySelector('{selector}').innerText")).await;
-        string(&text).split_whitespace().collect::<Vec<_>>().join(" ")
-    }
-}
-
-impl Drop for Browser {
-    fn drop(&mut self) {
-        // Ending the driver alone would leave Chromium running.
-        let _ = Command::new("curl").args(["--noproxy", "*", "--max-time", "30", "-X", "DELETE", &self.url]).output();
-    }
-}
+use super::browser::Browser;
+use crate::support::{Cluster, cell, http, noise, tenant, until};
 
 fn url(cluster: &Cluster) -> String {
     format!("http://127.0.0.1:{}/", cluster.process("topology").ops_port)
@@ -75,7 +14,7 @@ async fn chromium_shows_the_cluster_and_its_faults_on_any_screen() {
     let elders = |cell: u32| tenant("spoke-elders", &format!("cell = {cell}\ncache_gib = 0.25"));
     let mut config = [cell(1, "region = \"us-east\""), cell(2, ""), tenant("default", "cell = 2"), elders(1)];
     let mut cluster = Cluster::start(&config).await;
-    let (browser, page) = (Browser::start(cluster.scratch()).await, json!({"url": url(&cluster)}));
+    let (browser, page) = (Browser::start(cluster.scratch()).await, url(&cluster));
     let client = cluster.client("spoke-elders").await;
     client.build("known", &noise(1, 2 << 20)).await.unwrap();
     for action in ["known", "known", "known", "unknown"] {
@@ -96,15 +35,22 @@ async fn chromium_shows_the_cluster_and_its_faults_on_any_screen() {
         .await;
 
     until("all is well", async || {
-        browser.post("/url", page.clone()).await;
+        browser.open(&page).await;
         browser.text("#summary").await.starts_with("All is well.")
     })
     .await;
-    assert_eq!(browser.text("#tenants tbody tr + tr").await, "spoke-elders 1 75% 2.0 MiB of 256.0 MiB 0 1");
+    let busiest = browser.text("#tenants tbody tr").await;
+    assert!(busiest.starts_with("spoke-elders 1 6 75% "), "{busiest}");
+    assert!(busiest.ends_with("s 2.0 MiB 2.0 MiB of 256.0 MiB 0 1"), "{busiest}");
     assert!(browser.text("#cells tbody tr").await.contains(" up us-east 1 2.0 MiB of "));
-    assert!(browser.text("#routers tbody").await.contains("1.0×"));
-    assert!(browser.text("#hour").await.contains("Look-ups that hit 38%"));
-    assert!(browser.evaluate("document.querySelector('#hour .hits').getBBox().height").await.as_f64().unwrap() > 0.0);
+    assert!(browser.text("#routers tbody").await.contains('×'));
+    let hour = browser.text("#hour").await;
+    for tile in ["Calls 10 ", "Look-ups that hit 38%", "s median, ", " read, 2.0 MiB written", "1 h ago 30 min now"] {
+        assert!(hour.contains(tile), "{hour}");
+    }
+    assert!(
+        browser.evaluate("document.querySelector('#hour path.hits').getBBox().height").await.as_f64().unwrap() > 0.0
+    );
     let callers = browser.text("#default").await;
     assert!(hostile.iter().all(|account| callers.contains(account)), "{callers}");
 
@@ -114,27 +60,78 @@ async fn chromium_shows_the_cluster_and_its_faults_on_any_screen() {
     cluster.configure(&config).await;
     cluster.write_config(&["\"<b>bold</b>\" = 1\n".into(), config.concat()]);
     cluster.until("the faults are seen", |status| !status.config.valid && !status.cells[0].healthy).await;
-    for (name, width, scheme) in [("desktop", 1200, "light"), ("phone", 360, "dark")] {
-        let screen = json!({"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": name == "phone"});
-        browser.devtools("Emulation.setDeviceMetricsOverride", screen).await;
-        let features = json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]});
-        browser.devtools("Emulation.setEmulatedMedia", features).await;
-        browser.post("/url", page.clone()).await;
-        let picture = browser.devtools("Page.captureScreenshot", json!({"captureBeyondViewport": true})).await;
-        let file = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("status-{name}.png"));
-        fs::write(file, STANDARD.decode(string(&picture["data"])).unwrap()).unwrap();
-
-        assert!(browser.evaluate("document.documentElement.scrollWidth").await.as_u64().unwrap() <= width);
-        let red = browser.evaluate("parseInt(getComputedStyle(document.body).backgroundColor.slice(4))").await;
-        assert_eq!(red.as_u64().unwrap() < 64, scheme == "dark");
-        assert_eq!(browser.evaluate("document.querySelectorAll('script, img, pre b').length").await, 0);
-        assert_eq!(browser.evaluate("performance.getEntriesByType('resource').length").await, 0);
-    }
+    browser.assert_fits_any_screen(&page, "faults").await;
     let summary = browser.text("#summary").await;
     for fault in ["config.toml is invalid", "config.toml:1:", "<b>bold</b>", "Cell 1 is not healthy"] {
         assert!(summary.contains(fault), "{summary}");
     }
     assert!(browser.text("#tenants").await.contains("moving from 1 to 2"));
+}
+
+#[tokio::test]
+async fn each_of_500_tenants_can_be_found_sorted_and_opened() {
+    let tenants =
+        (0..500).map(|number| tenant(&format!("spoke-team{number:03}"), &format!("cell = {}", 1 + number % 2)));
+    let mut cluster = Cluster::start(&[vec![cell(1, ""), cell(2, "")], tenants.collect()].concat()).await;
+    for (name, size) in [("spoke-team499", 1 << 20), ("spoke-team250", 2 << 20)] {
+        cluster.client(name).await.build("compile", &noise(1, size)).await.unwrap();
+        cluster.until_tenant(name, "its calls are reported", |tenant| tenant.calls == 2).await;
+    }
+    let (browser, page) = (Browser::start(cluster.scratch()).await, url(&cluster));
+    let first = async || browser.text("#tenants td").await;
+    browser.assert_fits_any_screen(&page, "many").await;
+    assert!(browser.evaluate("document.querySelector('#cells').offsetTop").await.as_u64().unwrap() < 400);
+    assert_eq!(first().await, "spoke-team250", "the busiest come first");
+
+    browser.follow("th a[href*='sort=name']").await;
+    let names = "[...document.querySelectorAll('#tenants td:first-child')].map(cell => cell.innerText)";
+    for page in 0..10 {
+        let expected: Vec<_> = (0..50).map(|row| format!("spoke-team{:03}", 50 * page + row)).collect();
+        assert_eq!(browser.evaluate(names).await, json!(expected));
+        browser.follow(if page < 9 { "a[rel=next]" } else { "th a[href*='sort=name']" }).await;
+    }
+    assert_eq!(first().await, "spoke-team499", "a second click turns the order round");
+
+    browser.type_into("input[name=q]", "TEAM49").await;
+    browser.follow("button").await;
+    assert_eq!(browser.text("#tenants h2").await, "Tenants 10 of 500");
+    browser.follow("th a[href*='sort=usage']").await;
+    browser.follow("#tenants td a").await;
+    assert!(browser.text("#tenant").await.starts_with("spoke-team499 Cell 2 Usage 1.0 MiB"));
+    assert!(browser.text("#hour").await.contains("Calls 2 "));
+    browser.follow("#cells td a").await;
+    assert_eq!(browser.text("#tenants h2").await, "Tenants 250 of 500, on cell 2");
+
+    browser.open(&format!("{page}?q=%22%3E%3Cimg+src%3Dx%3E&page=99999999999")).await;
+    assert_eq!(browser.evaluate("document.querySelector('input').value").await, "\"><img src=x>");
+
+    // A cell's death is a trouble for each of its tenants, and all of them stay on the page.
+    cluster.kill("cell-1");
+    cluster.until("the death is seen", |status| !status.cells[0].healthy).await;
+    browser.open(&page).await;
+    assert!(browser.evaluate("document.querySelectorAll('#summary li').length").await.as_u64().unwrap() > 250);
+    assert!(browser.evaluate("document.querySelector('#cells').offsetTop").await.as_u64().unwrap() < 400);
+    browser.assert_fits_any_screen(&format!("{page}?tenant=spoke-team250"), "tenant").await;
+    let summary = browser.text("#summary").await;
+    assert!(summary.contains("spoke-team250 has no healthy cell") && !summary.contains("team000"), "{summary}");
+}
+
+#[tokio::test]
+async fn a_new_tenants_first_calls_are_counted_and_so_are_those_after_a_restart() {
+    let mut cluster = Cluster::start(&[cell(1, "")]).await;
+    cluster.configure(&[cell(1, ""), tenant("spoke-new", "")]).await;
+    let client = cluster.client("spoke-new").await;
+    for (calls, total) in [(200, 200), (201, 401)] {
+        for _ in 0..calls {
+            client.get_result("unknown").await.unwrap_err();
+        }
+        cluster.until_tenant("spoke-new", "the calls are reported", |tenant| tenant.calls == calls).await;
+        let page = http().get(url(&cluster)).send().await.unwrap().text().await.unwrap();
+        let (tile, row) = (format!("Calls <div><b>{total}</b>"), format!("<span class=\"trend\"><span>{total}</span>"));
+        assert!(page.contains(&tile) && page.contains(&row), "{page}");
+        cluster.stop("cell-1").await;
+        cluster.up("cell-1").await;
+    }
 }
 
 #[tokio::test]
@@ -160,6 +157,16 @@ async fn from_elsewhere_it_takes_an_admin_key_and_shows_only_that_keys_tenants()
     let (_, page) = get("host", &own).await;
     assert!(page.contains("spoke-own") && page.contains("config.toml is invalid") && page.contains("Cell 1"));
     assert!(!page.contains("spoke-other") && !page.contains("Cell 2"));
+    let view = async |query: &str| {
+        let request = http().get(format!("{url}?{query}")).header("host", "example.com").bearer_auth(&own);
+        let answer = request.send().await.unwrap();
+        (answer.status().as_u16(), answer.text().await.unwrap())
+    };
+    assert_eq!(view("tenant=spoke-own").await.0, 200);
+    assert_eq!(view("tenant=spoke-other").await, view("tenant=spoke-none").await);
+    for query in ["q=other", "cell=2"] {
+        assert!(view(query).await.1.contains("No tenant matches."));
+    }
     let (_, page) = get("host", &all).await;
     assert!(page.contains("Cell 2") && page.contains("config.toml:1:"));
 

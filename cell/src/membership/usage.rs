@@ -7,7 +7,10 @@ use std::{
 
 use cellgate_cache::Caches;
 use cellgate_model::{Snapshot, Tenant, TenantName, sequence};
-use cellgate_net::cluster::{REPORT_EVERY, TopologyClient};
+use cellgate_net::{
+    cluster::{REPORT_EVERY, TopologyClient},
+    random,
+};
 use cellgate_proto::v1::{
     CreateMetadataRequest, MetadataEntry, TenantUsage, metadata_service_client::MetadataServiceClient,
 };
@@ -32,6 +35,8 @@ pub struct UsageReporter {
     caches: Arc<Caches>,
     log: Arc<CallLog>,
     ids: Arc<Ids>,
+    /// Tells topology that the counts have begun anew.
+    run: u64,
 }
 
 struct Report {
@@ -47,7 +52,7 @@ struct Sent {
 
 impl UsageReporter {
     pub fn new(node: Node, topology: TopologyClient, caches: Arc<Caches>, log: Arc<CallLog>, ids: Arc<Ids>) -> Self {
-        Self { node, topology, caches, log, ids }
+        Self { node, topology, caches, log, ids, run: u64::from_le_bytes(random::bytes()) }
     }
 
     pub async fn run(self) {
@@ -112,8 +117,12 @@ impl UsageReporter {
             usage.calls = stats.calls.load(Relaxed);
             usage.hits = stats.hits.load(Relaxed);
             usage.misses = stats.misses.load(Relaxed);
+            usage.read_bytes = stats.read_bytes.total();
+            usage.written_bytes = stats.written_bytes.total();
+            usage.latencies = stats.latencies.counts();
             usage.callers = stats.callers.lock().clone();
         }
+        usage.run = (stats.is_some() || stored.evictions > 0).then_some(self.run);
         // A tenant that has never been here adds no series.
         if stats.is_some() || stored.entries > 0 {
             self.export_tenant(record, &stored);

@@ -1,7 +1,8 @@
 //! The table of metadata, which also holds the usage that cells publish.
 
-use cellgate_model::CellId;
+use cellgate_model::{CellId, TenantName};
 use cellgate_proto::v1::{MetadataEntry, TenantUsage};
+use foldhash::HashMap;
 use prost::Message;
 use tonic::Status;
 
@@ -29,6 +30,11 @@ impl Database {
 
     /// What cells have published, by tenant and cell.
     pub async fn usage(&self) -> Result<UsageTable, Status> {
+        self.usage_as().await
+    }
+
+    /// The same, for a reader that wants other figures of it.
+    pub async fn usage_as<T: From<TenantUsage>>(&self) -> Result<HashMap<(TenantName, CellId), T>, Status> {
         let query = sqlx::query("SELECT resource_id, cell, value FROM metadata WHERE resource_id LIKE $1");
         let rows = self.read(query.bind(format!("{}%", TenantUsage::PREFIX))).await?;
         let usage = |(resource, cell, value): (String, i64, Vec<u8>)| {

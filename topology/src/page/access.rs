@@ -50,31 +50,42 @@ impl Viewer {
         key.cloned().map(Self::Admin).ok_or_else(|| Refusal::unauthenticated(needed))
     }
 
+    pub fn may_see(&self, tenant: &str) -> bool {
+        match self {
+            Self::Local => true,
+            Self::Admin(key) => key.tenants.iter().any(|own| own.as_str() == tenant),
+        }
+    }
+
     /// Leaves out whatever could tell of tenants that the viewer does not administer.
-    pub fn narrow(&self, mut status: Status) -> Status {
-        let Self::Admin(key) = self else { return status };
-        let own: HashSet<&str> = key.tenants.iter().map(TenantName::as_str).collect();
-        if status.tenants.iter().all(|tenant| own.contains(tenant.name.as_str())) {
+    pub fn narrow(&self, status: Status) -> Status {
+        if status.tenants.iter().all(|tenant| self.may_see(&tenant.name)) {
             return status;
         }
-        status.tenants.retain(|tenant| own.contains(tenant.name.as_str()));
-        let used: HashSet<_> = status
-            .tenants
-            .iter()
-            .flat_map(|tenant| {
-                let others = tenant.moving_from.iter().chain(&tenant.moving_to).chain(&tenant.standby);
-                others.chain(&tenant.replicas).chain([&tenant.cell]).copied()
-            })
-            .collect();
-        status.cells.retain(|cell| used.contains(&cell.id));
+        let mut status = keep_tenants(status, |tenant| self.may_see(tenant));
         for cell in &mut status.cells {
             cell.tenants = status.tenants.iter().filter(|tenant| tenant.cell == cell.id).count() as u64;
-        }
-        if !own.contains(TenantName::DEFAULT) {
-            status.default_callers.clear();
         }
         // An error quotes the file.
         status.config.error = None;
         status
     }
+}
+
+/// Only some tenants, and the cells that they use.
+pub fn keep_tenants(mut status: Status, is_kept: impl Fn(&str) -> bool) -> Status {
+    status.tenants.retain(|tenant| is_kept(&tenant.name));
+    let used: HashSet<_> = status
+        .tenants
+        .iter()
+        .flat_map(|tenant| {
+            let others = tenant.moving_from.iter().chain(&tenant.moving_to).chain(&tenant.standby);
+            others.chain(&tenant.replicas).chain([&tenant.cell]).copied()
+        })
+        .collect();
+    status.cells.retain(|cell| used.contains(&cell.id));
+    if !is_kept(TenantName::DEFAULT) {
+        status.default_callers.clear();
+    }
+    status
 }
