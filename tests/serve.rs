@@ -45,13 +45,13 @@ async fn one_command_makes_a_cache_with_tls_that_bazel_hits_and_that_stays_warm(
 
     let bazel = Bazel::default();
     let rc = bazel.workspace().join(".bazelrc");
-    fs::write(&rc, fs::read_to_string(&rc).unwrap() + &lines).unwrap();
-    let flags = [format!("--tls_certificate={}", ca.path.display())];
-    assert_eq!(bazel.hits(&flags).await, 0);
+    let trust = format!("build --tls_certificate={}\n", ca.path.display());
+    fs::write(&rc, fs::read_to_string(&rc).unwrap() + &lines + &trust).unwrap();
+    assert_eq!(bazel.hits(&[]).await, 0);
 
     cluster.stop("serve").await;
     cluster.up("serve").await;
-    assert_eq!(bazel.hits(&flags).await, Bazel::ACTIONS);
+    assert_eq!(bazel.hits(&[]).await, Bazel::ACTIONS);
     let serve = cluster.process("serve");
     assert_eq!(serve.log().matches(key_in(&lines)).count(), 1, "the key is printed once");
     let page = http().get(format!("http://127.0.0.1:{}/", serve.ops_port)).send().await.unwrap().text().await.unwrap();

@@ -196,6 +196,7 @@ pub fn placement(tenant: &TenantStatus) -> Markup {
             small { "standby " (standby) @if !tenant.standby_caught_up { ", catching up" } }
         }
         @if !tenant.replicas.is_empty() { small { "replicas " (list(&tenant.replicas)) } }
+        @if !tenant.away.is_empty() { small { "a copy is out of reach on " (list(&tenant.away)) } }
         @if !tenant.purging.is_empty() { small { "purging on " (list(&tenant.purging)) } }
         @if tenant.removed { small { "gone from config.toml" } }
     }
