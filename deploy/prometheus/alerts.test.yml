@@ -18,6 +18,7 @@ tests:
       - {series: 'cellgate_cell_probe_success{cell="1"}', values: 1x9 0x90}
       - {series: 'cellgate_cell_disk_free_bytes{cell="1"}', values: 2000000000x9 1000000000x90}
       - {series: 'cellgate_cell_damaged_total{cell="1"}', values: 0x29 1x70}
+      - {series: 'cellgate_cell_bucket_lost_total{cell="1", what="content"}', values: 0x59 5x40}
       - {series: 'cellgate_cell_bucket_failing{cell="1"}', values: 0x9 1x90}
       - {series: 'cellgate_topology_sequence_saturation_ratio{cell="1"}', values: 0.79x9 0.81x90}
       - {series: 'cellgate_router_calls_total{tenant="spoke-ab", result="error"}', values: 0+1x9 20+10x90}
@@ -103,6 +104,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, cell: "1"}
             exp_annotations: {summary: "Cell 1 cannot write to its object store"}
+      - alertname: CellgateBucketLosing
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, cell: "1"}
+            exp_annotations: {summary: "Cell 1 has lost objects of its bucket; check its lifecycle rules"}
       - alertname: CellgatePoolNotReady
         eval_time: 80m
         exp_alerts:

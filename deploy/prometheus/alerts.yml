@@ -67,6 +67,10 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "Cell {{ $labels.cell }} cannot write to its object store"}
+      - alert: CellgateBucketLosing
+        expr: sum by (cell) (increase(cellgate_cell_bucket_lost_total[1h])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Cell {{ $labels.cell }} has lost objects of its bucket; check its lifecycle rules"}
       - alert: CellgatePoolNotReady
         expr: cellgate_execution_pool_ready == 0
         for: 5m

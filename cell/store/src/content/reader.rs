@@ -12,11 +12,17 @@ use cellgate_proto::Digest;
 use super::{
     Encoding, SMALL_BYTES,
     format::{self, BLOCK_BYTES},
-    source::{Fetched, Reach, Source},
-    stored::Pieces,
+    source::{Fetched, MAX_LOOKS, Source},
+    stored::{Medium, Pieces},
     whole::read_whole,
 };
-use crate::{Error, Found, Result, Shared, pools::TABLE_BYTES_PER_FILE, space::Space, workers::Task};
+use crate::{
+    Error, Found, Result, Shared,
+    bucket_tier::{ColdFile, fetch_file},
+    pools::TABLE_BYTES_PER_FILE,
+    space::Space,
+    workers::Task,
+};
 
 /// How many blocks one turn on a thread reads ahead.
 const BLOCKS_AHEAD: usize = 2;
@@ -48,6 +54,7 @@ impl Cursor {
 struct Download {
     shared: Arc<Shared>,
     space: Arc<Space>,
+    medium: Medium,
     /// The cursor is either here, or with the task. The lock is never contended: it lets a reader be shared.
     idle: parking_lot::Mutex<Option<Cursor>>,
     task: Option<Task<Batch>>,
@@ -63,7 +70,7 @@ impl Download {
     }
 
     fn start(&mut self, cursor: Cursor, blocks: usize) {
-        self.task = Some(self.shared.threads.bulk.spawn(self.space.number, move || cursor.read(blocks)));
+        self.task = Some(self.medium.threads(&self.shared).spawn(self.space.number, move || cursor.read(blocks)));
     }
 
     fn go_on(&mut self, cursor: Cursor) {
@@ -131,10 +138,30 @@ impl Reader {
     }
 
     async fn open_large(source: Source, space: &Arc<Space>, range: Range<u64>) -> Result<Option<Self>> {
+        let mut cold = None;
+        for _ in 0..MAX_LOOKS {
+            match Self::open_file(&source, space, range.clone(), cold.take()).await? {
+                Fetched::Here(reader) => return Ok(Some(reader)),
+                Fetched::Evicted => break,
+                // It holds neither a buffer nor a file meanwhile, which the tenant's reads from the disk need.
+                Fetched::OnlyInBucket(_) => cold = fetch_file(&source.shared, space.number, source.digest).await?,
+            }
+        }
+        Ok(None)
+    }
+
+    /// Opens what has come from the bucket, or else what the disk has.
+    async fn open_file(
+        source: &Source,
+        space: &Arc<Space>,
+        range: Range<u64>,
+        cold: Option<ColdFile>,
+    ) -> Result<Fetched<Self>> {
         let files = format::tail_bytes(source.digest.size).div_ceil(TABLE_BYTES_PER_FILE);
         let mut download = Box::new(Download {
             shared: source.shared.clone(),
             space: space.clone(),
+            medium: cold.as_ref().map_or(Medium::Disk, |cold| cold.stored.medium()),
             idle: None.into(),
             task: None,
             buffer: None,
@@ -143,22 +170,21 @@ impl Reader {
         // An empty range still has one piece as zstd.
         let blocks = range.end.div_ceil(BLOCK_BYTES as u64).saturating_sub(range.start / BLOCK_BYTES as u64).max(1);
         let first_blocks = if download.try_for_buffer(blocks) { BLOCKS_AHEAD } else { 0 };
-        let open = |reach| {
-            let (source, range) = (source.clone(), range.clone());
-            move || {
-                source.open(range, reach)?.map(|pieces| Ok(Cursor { pieces, blocks_left: blocks }.read(first_blocks)))
-            }
+        let (for_job, cold) = (source.clone(), cold.map(|cold| cold.stored));
+        let open = move || {
+            let pieces = match cold {
+                Some(stored) => Fetched::Here(for_job.pieces(stored, range)?),
+                None => for_job.open(range)?,
+            };
+            pieces.map(|pieces| Ok(Cursor { pieces, blocks_left: blocks }.read(first_blocks)))
         };
-        let threads = &source.shared.threads;
-        let mut first = threads.bulk.run(space.number, open(Reach::Disk)).await?;
-        if matches!(first, Fetched::OnlyInBucket) {
-            first = threads.bucket.run(space.number, open(Reach::Bucket)).await?;
-        }
-        let Some(Batch { read, rest }) = first.into_option() else { return Ok(None) };
-        if let Some(cursor) = rest {
-            download.go_on(cursor);
-        }
-        Ok(Some(Self { ready: read.into(), download: Some(download) }))
+        let first = download.medium.threads(&source.shared).run(space.number, open).await?;
+        first.map(|Batch { read, rest }| {
+            if let Some(cursor) = rest {
+                download.go_on(cursor);
+            }
+            Ok(Self { ready: read.into(), download: Some(download) })
+        })
     }
 
     /// At most 256 KiB, and a little more as zstd.

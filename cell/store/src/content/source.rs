@@ -1,4 +1,4 @@
-//! Finds content for a read: on the disk, or else in the bucket. Every call here blocks.
+//! Finds content for a read: on the disk, or else where the bucket has it. Every call here blocks.
 
 use std::{ops::Range, sync::Arc};
 
@@ -10,20 +10,16 @@ use super::{
     format::Block,
     stored::{Pieces, Stored, unpack},
 };
-use crate::{Error, Result, Shared, writer::Op};
+use crate::{Error, Result, Shared, bucket_tier::Place, writer::Op};
 
-/// Where a read may look. The bucket can be slow, so it is asked on threads of its own.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Reach {
-    Disk,
-    Bucket,
-}
+/// How often a read looks for content that leaves its place meanwhile.
+pub const MAX_LOOKS: usize = 3;
 
 /// What a read found.
 pub enum Fetched<T> {
     Here(T),
     Evicted,
-    OnlyInBucket,
+    OnlyInBucket(Place),
 }
 
 impl<T> Fetched<T> {
@@ -31,16 +27,8 @@ impl<T> Fetched<T> {
         Ok(match self {
             Self::Here(found) => Fetched::Here(change(found)?),
             Self::Evicted => Fetched::Evicted,
-            Self::OnlyInBucket => Fetched::OnlyInBucket,
+            Self::OnlyInBucket(place) => Fetched::OnlyInBucket(place),
         })
-    }
-
-    /// After a read that reached as far as it had to.
-    pub fn into_option(self) -> Option<T> {
-        match self {
-            Self::Here(found) => Some(found),
-            Self::Evicted | Self::OnlyInBucket => None,
-        }
     }
 }
 
@@ -54,39 +42,42 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn open(&self, range: Range<u64>, reach: Reach) -> Result<Fetched<Pieces>> {
+    pub fn open(&self, range: Range<u64>) -> Result<Fetched<Pieces>> {
+        self.locate().inspect_err(|error| self.report(error))?.map(|stored| self.pieces(stored, range))
+    }
+
+    pub fn pieces(&self, stored: Stored, range: Range<u64>) -> Result<Pieces> {
         let Self { shared, space, digest, encoding } = self.clone();
         let unpack_once = move |block: &Block, frame: &[u8]| {
             shared.memory.block(space, &digest, block.plain.start, || unpack(block, frame))
         };
+        let pieces =
+            stored.pieces_with(digest, range, encoding, unpack_once).inspect_err(|error| self.report(error))?;
         let this = self.clone();
-        self.locate(reach)
-            .and_then(|found| found.map(|stored| stored.pieces_with(digest, range, encoding, unpack_once)))
-            .inspect_err(|error| self.report(error))?
-            .map(
-                |pieces| Ok(Box::new(pieces.map(move |piece| piece.inspect_err(|error| this.report(error)))) as Pieces),
-            )
+        Ok(Box::new(pieces.map(move |piece| piece.inspect_err(|error| this.report(error)))))
     }
 
-    fn locate(&self, reach: Reach) -> Result<Fetched<Stored>> {
+    fn locate(&self) -> Result<Fetched<Stored>> {
         let Self { shared, digest, .. } = self;
         let on_disk = || shared.with_index(|index| Stored::open(&shared.folder, index, digest));
-        let record = || shared.with_index(|index| index.content(&digest.hash));
-        if let Some(stored) = on_disk()? {
-            return Ok(Fetched::Here(stored));
-        }
-        let Some(content) = record()? else { return Ok(Fetched::Evicted) };
-        let stored = match shared.bucket_tier.as_ref().filter(|_| content.in_bucket) {
-            Some(_) if reach == Reach::Disk => return Ok(Fetched::OnlyInBucket),
-            Some(tier) => tier.fetch(shared, digest)?,
-            // It may have been uploaded again in between.
-            None => on_disk()?,
+        let elsewhere = || {
+            Result::Ok(match shared.with_index(|index| index.content(&digest.hash))? {
+                // Without a copy anywhere, it is known to be lost.
+                Some(content) if !content.in_bucket => (content.stored_bytes == 0).then_some(Fetched::Evicted),
+                Some(content) => Place::of(&content).map(Fetched::OnlyInBucket),
+                None => Some(Fetched::Evicted),
+            })
         };
-        match stored {
-            Some(stored) => Ok(Fetched::Here(stored)),
-            None if record()?.is_none() => Ok(Fetched::Evicted),
-            None => Err(Error::Damaged),
+        // Twice, since it may be uploaded again, or evicted, between the two questions.
+        for _ in 0..2 {
+            if let Some(stored) = on_disk()? {
+                return Ok(Fetched::Here(stored));
+            }
+            if let Some(found) = elsewhere()? {
+                return Ok(found);
+            }
         }
+        Err(Error::Damaged)
     }
 
     /// Waits until a damaged entry has turned missing, so that the caller's next look-up agrees.
@@ -101,19 +92,26 @@ impl Source {
         let _ = wait.recv();
     }
 
-    pub fn read_whole(&self, reach: Reach) -> Result<Fetched<Bytes>> {
-        self.open(0..self.digest.size, reach)?.map(|pieces| {
-            // A copy even of one piece, or the cache would pin a whole block of the index.
-            let mut whole =
-                Vec::with_capacity(if self.encoding == Encoding::Plain { self.digest.size as usize } else { 0 });
-            for piece in pieces {
-                whole.extend_from_slice(&piece?);
-            }
-            let whole = Bytes::from(whole);
-            if self.digest.size <= SMALL_BYTES {
-                self.shared.memory.keep_whole(self.space, self.digest.hash, self.encoding, whole.clone());
-            }
-            Ok(whole)
-        })
+    pub fn read_whole(&self) -> Result<Fetched<Bytes>> {
+        self.open(0..self.digest.size)?.map(|pieces| self.join(pieces))
+    }
+
+    /// As `read_whole`, for content that has come from the bucket.
+    pub fn whole_of(&self, stored: Stored) -> Result<Bytes> {
+        self.join(self.pieces(stored, 0..self.digest.size)?)
+    }
+
+    fn join(&self, pieces: Pieces) -> Result<Bytes> {
+        // A copy even of one piece, or the cache would pin a whole block of the index.
+        let mut whole =
+            Vec::with_capacity(if self.encoding == Encoding::Plain { self.digest.size as usize } else { 0 });
+        for piece in pieces {
+            whole.extend_from_slice(&piece?);
+        }
+        let whole = Bytes::from(whole);
+        if self.digest.size <= SMALL_BYTES {
+            self.shared.memory.keep_whole(self.space, self.digest.hash, self.encoding, whole.clone());
+        }
+        Ok(whole)
     }
 }

@@ -13,15 +13,36 @@ use super::{
     Encoding, SMALL_BYTES,
     format::{self, Block},
 };
-use crate::{Error, Folder, Result, index::Index};
+use crate::{Error, Folder, Result, Shared, bucket_tier::Remote, index::Index, workers::Workers};
 
 /// Content that is open for reading.
 pub enum Stored {
     Small(Bytes),
     File(File),
+    Remote(Remote),
+}
+
+/// What reading large content waits for.
+#[derive(Clone, Copy)]
+pub enum Medium {
+    Disk,
+    Bucket,
+}
+
+impl Medium {
+    pub(crate) fn threads(self, shared: &Shared) -> &Workers {
+        match self {
+            Self::Disk => &shared.threads.bulk,
+            Self::Bucket => &shared.threads.bucket,
+        }
+    }
 }
 
 impl Stored {
+    pub fn medium(&self) -> Medium {
+        if matches!(self, Self::Remote(_)) { Medium::Bucket } else { Medium::Disk }
+    }
+
     pub(crate) fn open(folder: &Folder, index: &Index, digest: &Digest) -> Result<Option<Self>> {
         if digest.size <= SMALL_BYTES {
             return Ok(index.small_content(&digest.hash)?.map(Self::Small));
@@ -32,13 +53,6 @@ impl Stored {
         }
     }
 
-    pub fn try_clone(&self) -> Result<Self> {
-        Ok(match self {
-            Self::Small(bytes) => Self::Small(bytes.clone()),
-            Self::File(file) => Self::File(file.try_clone()?),
-        })
-    }
-
     fn read(&mut self, range: Range<u64>) -> Result<Bytes> {
         let length = range.end - range.start;
         match self {
@@ -46,6 +60,7 @@ impl Stored {
                 Ok(bytes.slice(range.start as usize..range.end as usize))
             }
             Self::Small(_) => Err(Error::Damaged),
+            Self::Remote(object) => object.read(range),
             Self::File(file) => {
                 let mut bytes = Vec::with_capacity(length as usize);
                 // A sector that cannot be read is damage like any other.
@@ -71,6 +86,7 @@ impl Stored {
         let length = match &self {
             Self::Small(bytes) => bytes.len() as u64,
             Self::File(file) => file.metadata()?.len(),
+            Self::Remote(object) => object.length,
         };
         let tail = self.read(length.checked_sub(format::tail_bytes(digest.size)).ok_or(Error::Damaged)?..length)?;
         if range.is_empty() {

@@ -4,19 +4,23 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cellgate_proto::{Digest, MIB};
+use tokio::task::JoinSet;
 
 use super::{
-    Encoding,
-    source::{Fetched, Reach, Source},
+    Encoding, SMALL_BYTES, Stored,
+    source::{Fetched, MAX_LOOKS, Source},
 };
-use crate::{Found, Result, Shared};
+use crate::{
+    Error, Found, Result, Shared,
+    bucket_tier::{ColdFile, Place, Span, fetch_file, fetch_span, spans_of},
+};
 
 /// What a content counts toward the bounds below, however small it is.
 const MIN_COST: u64 = 8 * 1024;
 /// A call that needs no more than this from the disk is a small one.
 const QUICK_BYTES: u64 = 256 * 1024;
 const SLICE_BYTES: u64 = MIB;
-/// Downloads that one call has under way.
+/// Requests to the bucket that one call has under way.
 const SIDE_BY_SIDE: usize = 32;
 
 /// A content that is not in memory, and its position among the answers.
@@ -31,7 +35,10 @@ impl Wanted {
     }
 }
 
-/// Each answer is `None` if the content was evicted since it was found.
+/// What came of asking the bucket for one content. `None` if it was not where it had been.
+type Arrival = (Wanted, Option<Result<Bytes>>);
+
+/// Each answer is `None` if the content was evicted or lost since it was found.
 pub(crate) async fn read_whole(
     shared: &Arc<Shared>,
     space: u32,
@@ -48,9 +55,13 @@ pub(crate) async fn read_whole(
         }
         answers.push(Ok(cached));
     }
-    if !wanted.is_empty() {
+    for _ in 0..MAX_LOOKS {
+        if wanted.is_empty() {
+            break;
+        }
         let cold = Box::pin(read_disk(shared, space, wanted, &mut answers)).await?;
-        Box::pin(read_bucket(shared, space, &cold, &mut answers)).await?;
+        wanted =
+            if cold.is_empty() { Vec::new() } else { Box::pin(read_bucket(shared, space, cold, &mut answers)).await? };
     }
     Ok(answers)
 }
@@ -61,12 +72,12 @@ async fn read_disk(
     space: u32,
     wanted: Vec<Wanted>,
     answers: &mut [Result<Option<Bytes>>],
-) -> Result<Vec<Wanted>> {
+) -> Result<Vec<(Wanted, Place)>> {
     let is_quick = wanted.iter().map(Wanted::cost).sum::<u64>() <= QUICK_BYTES;
     let mut rest = wanted.into_iter();
     let mut cold = Vec::new();
     while let Some(slice) = next_slice(&mut rest) {
-        let read = move || Ok(slice.into_iter().map(|item| (item.source.read_whole(Reach::Disk), item)).collect());
+        let read = move || Ok(slice.into_iter().map(|item| (item.source.read_whole(), item)).collect());
         let outcomes: Vec<_> = if is_quick {
             shared.threads.quick.run_batched(space, read).await?
         } else {
@@ -74,8 +85,10 @@ async fn read_disk(
         };
         for (outcome, item) in outcomes {
             match outcome {
-                Ok(Fetched::OnlyInBucket) => cold.push(item),
-                outcome => answers[item.position] = outcome.map(Fetched::into_option),
+                Ok(Fetched::Here(content)) => answers[item.position] = Ok(Some(content)),
+                Ok(Fetched::Evicted) => {}
+                Ok(Fetched::OnlyInBucket(place)) => cold.push((item, place)),
+                Err(error) => answers[item.position] = Err(error),
             }
         }
     }
@@ -94,21 +107,66 @@ fn next_slice(rest: &mut impl Iterator<Item = Wanted>) -> Option<Vec<Wanted>> {
     (!slice.is_empty()).then_some(slice)
 }
 
-async fn read_bucket(
-    shared: &Shared,
-    space: u32,
-    cold: &[Wanted],
-    answers: &mut [Result<Option<Bytes>>],
-) -> Result<()> {
-    for some in cold.chunks(SIDE_BY_SIDE) {
-        let download = |item: &Wanted| {
-            let source = item.source.clone();
-            shared.threads.bucket.spawn(space, move || source.read_whole(Reach::Bucket))
-        };
-        let tasks: Vec<_> = some.iter().map(download).collect();
-        for (item, mut task) in some.iter().zip(tasks) {
-            answers[item.position] = task.outcome().await?.map(Fetched::into_option);
+/// What one task brings from the bucket.
+enum Download {
+    Span(Span<Wanted>),
+    File(Wanted),
+}
+
+impl Download {
+    async fn run(self, shared: Arc<Shared>, space: u32) -> Result<Vec<Arrival>> {
+        fn arrive(item: Wanted, stored: Option<Stored>) -> Arrival {
+            let content = stored.map(|stored| item.source.whole_of(stored));
+            (item, content)
+        }
+        match self {
+            Self::Span(span) => fetch_span(&shared, space, span, arrive).await,
+            Self::File(item) => {
+                let Some(file) = fetch_file(&shared, space, item.source.digest).await? else {
+                    return Ok(vec![(item, None)]);
+                };
+                let threads = file.stored.medium().threads(&shared);
+                let read = move || {
+                    let ColdFile { stored, place: _place } = file;
+                    Ok(vec![arrive(item, Some(stored))])
+                };
+                threads.run(space, read).await
+            }
         }
     }
-    Ok(())
+}
+
+/// Returns what has to be looked for anew. A request that fails ends the call, whose client must try again anyway.
+async fn read_bucket(
+    shared: &Arc<Shared>,
+    space: u32,
+    cold: Vec<(Wanted, Place)>,
+    answers: &mut [Result<Option<Bytes>>],
+) -> Result<Vec<Wanted>> {
+    let (mut small, mut downloads) = (Vec::new(), Vec::new());
+    for (item, place) in cold {
+        let digest = item.source.digest;
+        if digest.size <= SMALL_BYTES {
+            small.push((item, digest, place));
+        } else {
+            downloads.push(Download::File(item));
+        }
+    }
+    downloads.extend(spans_of(small).into_iter().map(Download::Span));
+
+    let (mut under_way, mut moved) = (JoinSet::new(), Vec::new());
+    loop {
+        while under_way.len() < SIDE_BY_SIDE
+            && let Some(download) = downloads.pop()
+        {
+            under_way.spawn(download.run(shared.clone(), space));
+        }
+        let Some(outcome) = under_way.join_next().await else { return Ok(moved) };
+        for (item, content) in outcome.map_err(|_| Error::Closed)?? {
+            match content {
+                Some(content) => answers[item.position] = content.map(Some),
+                None => moved.push(item),
+            }
+        }
+    }
 }

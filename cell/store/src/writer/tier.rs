@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use cellgate_model::time;
 use cellgate_proto::{Hash, v1::Entry};
 
 use super::{
@@ -10,6 +11,7 @@ use super::{
 };
 use crate::{
     Key, Result,
+    bucket_tier::{LAST_SEGMENT, Loss, Place, Post},
     content::Body,
     index::{self, Content, Note, hash_bytes},
     key::Slot,
@@ -20,32 +22,93 @@ use crate::{
 /// Changes in one commit of a restore, during which no call waits.
 const COMMIT_CHANGES: usize = 2048;
 
-/// What the traffic with the bucket has brought about.
+/// What the traffic with the bucket has brought about. One that names a place holds only while the index still does.
 pub enum TierChange {
-    /// The bucket has this content, and the changes with these ticks.
-    Uploaded { contents: Vec<Hash>, ticks: Vec<u64> },
+    /// The bucket has this content at a new place.
+    Placed {
+        hash: Hash,
+        from: Option<Place>,
+        to: Place,
+    },
     /// Content has come back from the bucket.
-    Fetched { hash: Hash, body: Body },
+    Fetched {
+        hash: Hash,
+        body: Body,
+    },
+    /// A read did not get the content from this place.
+    Unreadable {
+        hash: Hash,
+        place: Place,
+    },
+    /// A survey did not find it there. A `Mend` for each of its holders follows.
+    Lost {
+        hash: Hash,
+        place: Place,
+    },
+    /// An entry whose content the bucket has lost is sent again, or removed if the disk lacks that too.
+    Mend(Slot),
+    Post(Post),
+    /// The log has the post with this tick.
+    Sent {
+        tick: u64,
+    },
+    /// The log ends with this segment.
+    Logged {
+        segment: u64,
+    },
 }
 
 impl Writer {
     pub(super) fn change_tier(&mut self, changes: Vec<TierChange>) -> Result<()> {
-        changes.into_iter().try_for_each(|change| match change {
-            TierChange::Uploaded { contents, ticks } => self.note_uploaded(&contents, &ticks),
-            TierChange::Fetched { hash, body } => self.keep_fetched(hash, body),
-        })
+        changes.into_iter().try_for_each(|change| self.apply_tier_change(change))
+    }
+
+    /// For changes before the writer's thread runs.
+    pub(crate) fn commit_tier(&mut self, changes: Vec<TierChange>) -> Result<()> {
+        self.change_tier(changes)?;
+        self.commit()
+    }
+
+    fn apply_tier_change(&mut self, change: TierChange) -> Result<()> {
+        match change {
+            TierChange::Placed { hash, from, to } => self.note_placed(hash, from, to)?,
+            TierChange::Fetched { hash, body } => self.keep_fetched(hash, body)?,
+            // With a copy on the disk it is left to the survey, which knows the holders.
+            TierChange::Unreadable { hash, place } => {
+                if self.content(&hash)?.is_some_and(|content| content.stored_bytes == 0) {
+                    self.note_lost(hash, place)?;
+                }
+            }
+            TierChange::Lost { hash, place } => self.note_lost(hash, place)?,
+            TierChange::Mend(slot) => self.mend(slot)?,
+            TierChange::Post(post) => self.post(&post.to_bytes()),
+            TierChange::Sent { tick } => {
+                self.draft.notes.insert(Note::Outbox.key(&tick.to_be_bytes()), None);
+                self.shared.bucket_tier.iter().for_each(|tier| tier.health.backlog.decrement(1));
+            }
+            TierChange::Logged { segment } => {
+                self.draft.notes.insert(Note::Bucket.key(LAST_SEGMENT), Some(segment.to_be_bytes().into()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Queues the stored form of a `Post` for the bucket.
+    pub(crate) fn post(&mut self, what: &[u8]) {
+        if let Some(tier) = self.shared.bucket_tier.as_ref().filter(|tier| !tier.is_restoring()) {
+            tier.health.backlog.increment(1);
+            let tick = self.tick();
+            self.draft.notes.insert(Note::Outbox.key(&tick.to_be_bytes()), Some(what.to_vec()));
+        }
     }
 
     /// For content that has lost its last holder.
-    pub(super) fn post_release(&mut self, hash: Hash, _content: &Content) {
-        self.post(&hash_bytes(&hash));
-    }
-
-    /// Queues a slot that changed, a hash that lost its last holder, or nothing to ask for a checkpoint.
-    pub(crate) fn post(&mut self, what: &[u8]) {
-        if self.shared.bucket_tier.as_ref().is_some_and(|tier| !tier.is_restoring()) {
-            let tick = self.tick();
-            self.draft.notes.insert(Note::Outbox.key(&tick.to_be_bytes()), Some(what.to_vec()));
+    pub(super) fn post_release(&mut self, hash: Hash, content: &Content) {
+        let Some(tier) = &self.shared.bucket_tier else { return };
+        match Place::of(content) {
+            Some(Place::Packed(_)) => tier.surveys.note_release(),
+            Some(Place::OwnObject) => self.post(&Post::Released(hash).to_bytes()),
+            None => {}
         }
     }
 
@@ -59,15 +122,57 @@ impl Writer {
         }
     }
 
-    fn note_uploaded(&mut self, contents: &[Hash], ticks: &[u64]) -> Result<()> {
-        for hash in contents {
-            if let Some(mut content) = self.content(hash)? {
-                content.in_bucket = true;
-                self.mark_evictable(hash, &mut content);
-                self.draft.contents.insert(*hash, Some(content));
+    fn set_place(&mut self, hash: Hash, mut content: Content, place: Place) {
+        content.in_bucket = true;
+        content.packed = place.packed();
+        self.mark_evictable(&hash, &mut content);
+        self.draft.contents.insert(hash, Some(content));
+    }
+
+    fn note_placed(&mut self, hash: Hash, from: Option<Place>, to: Place) -> Result<()> {
+        match self.content(&hash)? {
+            Some(content) if Place::of(&content) == from => {
+                self.set_place(hash, content, to);
+                if from.is_some() {
+                    self.post(&Post::Moved(hash).to_bytes());
+                }
             }
+            Some(_) => {}
+            // It was released during its upload.
+            None => self.post_release(hash, &Content { in_bucket: true, packed: to.packed(), ..Content::default() }),
         }
-        self.draft.notes.extend(ticks.iter().map(|tick| (Note::Outbox.key(&tick.to_be_bytes()), None)));
+        Ok(())
+    }
+
+    fn note_lost(&mut self, hash: Hash, place: Place) -> Result<()> {
+        let Some(mut content) = self.content(&hash)?.filter(|content| Place::of(content) == Some(place)) else {
+            return Ok(());
+        };
+        let loss = if content.stored_bytes == 0 { Loss::Gone } else { Loss::UploadedAgain };
+        self.shared.bucket_tier.iter().for_each(|tier| tier.health.note_loss(loss));
+        if content.stored_bytes == 0 {
+            return self.discard_damaged(hash);
+        }
+        // The copy on the disk is the only one now, and must stay.
+        self.draft.notes.insert(Note::Evictable.key(&content.evictable_since.to_be_bytes()), None);
+        content.evictable_since = 0;
+        content.in_bucket = false;
+        self.draft.contents.insert(hash, Some(content));
+        Ok(())
+    }
+
+    fn mend(&mut self, slot: Slot) -> Result<()> {
+        let Some((space, entry)) = self.shared.spaces.numbered(slot.space).zip(self.entry(slot)?) else {
+            return Ok(());
+        };
+        let Some(hash) = content_of(&slot.key, entry.value.as_ref()) else { return Ok(()) };
+        // A lost value stays while the tenant moves, or the one that it replaced could come back from the other cell.
+        let may_go = entry.value.is_none() || !space.is_moving(time::now());
+        match self.content(&hash)? {
+            Some(content) if content.in_bucket || content.stored_bytes > 0 => self.post(&Post::Entry(slot).to_bytes()),
+            _ if may_go => self.remove(&space, slot.key, &entry)?,
+            _ => {}
+        }
         Ok(())
     }
 
@@ -95,8 +200,8 @@ impl Writer {
         Ok(true)
     }
 
-    /// Replays one change from the bucket's log. The content stays there until it is read.
-    pub(crate) fn restore(&mut self, space: &Arc<Space>, key: Key, entry: Option<Entry>) -> Result<()> {
+    /// Replays one change from the bucket's log. The content stays at `place` until it is read.
+    pub(crate) fn restore(&mut self, space: &Arc<Space>, key: Key, entry: Option<Entry>, place: Place) -> Result<()> {
         let slot = Slot { space: space.number, key };
         if let Some(old) = self.entry(slot)? {
             self.remove(space, key, &old)?;
@@ -104,12 +209,36 @@ impl Writer {
         if let Some(entry) = entry {
             if let Some(hash) = content_of(&key, entry.value.as_ref()) {
                 let content = self.content(&hash)?.unwrap_or_default();
-                self.draft
-                    .contents
-                    .insert(hash, Some(Content { holders: content.holders + 1, in_bucket: true, ..content }));
+                self.set_place(hash, Content { holders: content.holders + 1, ..content }, place);
             }
             self.count(space, &entry);
             self.stage_entry(space, slot, Some(entry), false);
+        }
+        self.commit_if_full()
+    }
+
+    /// As `restore`, for an index that may know better. It never takes a tombstone away.
+    pub(crate) fn restore_if_newer(
+        &mut self,
+        space: &Arc<Space>,
+        key: Key,
+        entry: Option<Entry>,
+        place: Place,
+    ) -> Result<()> {
+        let held = self.entry(Slot { space: space.number, key })?;
+        match &entry {
+            Some(entry) if !entry.supersedes(held.as_ref()) => {
+                content_of(&key, entry.value.as_ref()).map_or(Ok(()), |hash| self.restore_place(hash, place))
+            }
+            None if held.is_some_and(|held| held.is_removal()) => Ok(()),
+            _ => self.restore(space, key, entry, place),
+        }
+    }
+
+    /// Replays a move from the bucket's log.
+    pub(crate) fn restore_place(&mut self, hash: Hash, place: Place) -> Result<()> {
+        if let Some(content) = self.content(&hash)? {
+            self.set_place(hash, content, place);
         }
         self.commit_if_full()
     }
