@@ -1,11 +1,13 @@
 //! The flags and the connections of commands that act as a client of a router.
 
-use std::{fmt, path::PathBuf, time::Duration};
+use std::{error::Error, fmt, io, path::PathBuf, time::Duration};
 
 use anyhow::{Context, ensure};
 use cellgate_client::Connection;
 use cellgate_model::{Address, Credentials};
-use cellgate_net::{Dialer, files};
+use cellgate_net::{Dialer, files, tls};
+
+use crate::{output, values::is_typed};
 
 const ROUTER_PORT: u16 = 8980;
 
@@ -35,6 +37,45 @@ impl fmt::Display for Endpoint {
 }
 
 impl Endpoint {
+    /// Why there was no answer from here, and what to try, in place of the libraries' own words.
+    pub fn explain(&self, error: &(dyn Error + 'static)) -> String {
+        if let Some(fault) = tls::Fault::behind(error) {
+            return fault.to_string();
+        }
+        let causes = || std::iter::successors(Some(error), |cause| (*cause).source());
+        if causes().filter_map(|cause| cause.downcast_ref::<reqwest::Error>()).any(reqwest::Error::is_timeout) {
+            return "there was no answer in time".into();
+        }
+        let broken = [io::ErrorKind::ConnectionReset, io::ErrorKind::BrokenPipe, io::ErrorKind::UnexpectedEof];
+        match causes().filter_map(|cause| cause.downcast_ref::<io::Error>()).last() {
+            Some(io) if io.kind() == io::ErrorKind::ConnectionRefused => {
+                "nothing listens there: check the port, and that the router is running".into()
+            }
+            Some(io) if !broken.contains(&io.kind()) => format!("{io}: check the address"),
+            _ if self.0.plaintext => {
+                "the connection broke: if the router uses TLS, write grpcs:// instead of grpc://".into()
+            }
+            _ => "the connection broke: if the router does not use TLS, write grpc:// instead of grpcs://".into(),
+        }
+    }
+
+    /// A call to here that failed.
+    pub fn failure(&self, status: &tonic::Status) -> anyhow::Error {
+        let message = output::plain(status.message());
+        match status.code() {
+            // A status with a source was made on this side, from a fault of the connection.
+            _ if status.source().is_some() => anyhow::anyhow!("{self}: {}", self.explain(status)),
+            // A server that lacks a call says nothing more, unless it is a router that lists those it has.
+            tonic::Code::Unimplemented if message.is_empty() || message.starts_with("the catalog has") => {
+                anyhow::anyhow!(
+                    "{self} cannot do this: the router or its topology is of an older release, or it is another server"
+                )
+            }
+            tonic::Code::Unauthenticated => anyhow::anyhow!("{self}: {message}; pass a key with --key or CELLGATE_KEY"),
+            _ => anyhow::anyhow!("{self}: {message}"),
+        }
+    }
+
     pub fn url(&self, path: &str) -> String {
         format!("{}://{}{path}", if self.0.plaintext { "http" } else { "https" }, self.0)
     }
@@ -57,16 +98,40 @@ pub struct Credential {
     tls_identity: Option<PathBuf>,
 }
 
-fn text_of(path: Option<&PathBuf>) -> anyhow::Result<Option<String>> {
-    path.map(|path| Ok(String::from_utf8_lossy(&files::read(path)?).trim_start_matches('\u{feff}').trim().to_owned()))
-        .transpose()
+fn pem_of(path: Option<&PathBuf>) -> anyhow::Result<Option<String>> {
+    path.map(|path| Ok(tls::pem_text(&files::read(path)?))).transpose()
 }
 
 impl Credential {
+    /// Where the key comes from, in words, and never the key itself.
+    pub fn describe(&self) -> String {
+        let source = match (&self.key_file, is_typed("--key")) {
+            (Some(file), false) => file.display().to_string(),
+            (_, true) => "--key".into(),
+            (None, false) => "CELLGATE_KEY".into(),
+        };
+        match self.key().ok().flatten() {
+            Some(key) => match cellgate_model::key::id_of(&key) {
+                Some(id) => format!("the key {id} from {source}"),
+                None => format!("the token from {source}"),
+            },
+            None if self.tls_identity.is_some() => "the client certificate".into(),
+            None => "no credential".into(),
+        }
+    }
+
     pub fn key(&self) -> anyhow::Result<Option<String>> {
-        let key = text_of(self.key_file.as_ref().filter(|_| !crate::values::is_typed("--key")))?
-            .or_else(|| self.key.as_ref().map(|key| key.trim().into()))
-            .filter(|key| !key.is_empty());
+        let file = self.key_file.as_ref().filter(|_| !is_typed("--key"));
+        let key = match file {
+            // A key is ASCII, like PEM, and its file may have been saved in as many ways.
+            Some(_) => pem_of(file)?,
+            None => self.key.clone(),
+        };
+        let key = key.map(|key| key.trim().to_owned());
+        if let Some(file) = file {
+            ensure!(key.as_deref() != Some(""), "{} is empty, and should hold the key", file.display());
+        }
+        let key = key.filter(|key| !key.is_empty());
         ensure!(
             key.iter().flat_map(|key| key.bytes()).all(|b| b.is_ascii_graphic()),
             "the key must be one word, as `cellgate key create` prints it"
@@ -75,8 +140,11 @@ impl Credential {
     }
 
     fn tls(&self) -> anyhow::Result<Credentials> {
-        let ca_pem = text_of(self.tls_ca.as_ref())?;
-        let identity_pem = text_of(self.tls_identity.as_ref())?;
+        let ca_pem = pem_of(self.tls_ca.as_ref())?;
+        let identity_pem = pem_of(self.tls_identity.as_ref())?;
+        if let Some((path, pem)) = self.tls_identity.as_ref().zip(identity_pem.as_ref()) {
+            tls::check_client_certificate(pem).with_context(|| format!("cannot use {}", path.display()))?;
+        }
         Ok(Credentials { ca_pem, identity_pem, ..Credentials::default() })
     }
 

@@ -9,13 +9,30 @@ use anyhow::{Context, anyhow, ensure};
 use cellgate_config::{TOPOLOGY_PORT, parse_address};
 use cellgate_model::{Address, Role, status::Status};
 use cellgate_net::{backoff::Backoff, cluster::TopologyClient, tls::Identity};
-use cellgate_proto::v1::{Empty, admin_service_client::AdminServiceClient};
-use cellgate_topology::{folder::ClusterFolder, pki::Ca};
+use cellgate_proto::v1::{
+    EditConfigRequest, Empty, admin_service_client::AdminServiceClient, edit_config_request::Edit,
+};
+use cellgate_topology::{edits, folder::ClusterFolder, pki::Ca};
 use tonic::{Code, Response, transport::Channel};
+
+use crate::{output, values::is_typed};
 
 /// For a topology that was started a moment ago.
 const WAIT_FOR_START: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// `ask!(admin, Client::method, request)` makes one call to topology.
+macro_rules! ask {
+    ($admin:expr, $client:ident::$method:ident, $request:expr) => {{
+        let request = &$request;
+        $admin
+            .call(|channel| async move {
+                $client::new(channel).max_decoding_message_size(usize::MAX).$method(request.clone()).await
+            })
+            .await
+    }};
+}
+pub(crate) use ask;
 
 /// The flags that name the cluster folder and its config.toml.
 #[derive(clap::Args, Clone)]
@@ -35,6 +52,29 @@ impl Folder {
 
     pub fn config(&self) -> PathBuf {
         self.config.clone().unwrap_or_else(|| self.get().config())
+    }
+}
+
+/// The flags of a command that needs the cluster folder. It takes those for another host only to say so.
+#[derive(clap::Args, Clone)]
+pub struct OnlyFolder {
+    #[command(flatten)]
+    folder: Folder,
+    #[arg(long, hide = true)]
+    topology: Option<String>,
+    #[arg(long, hide = true)]
+    identity: Option<PathBuf>,
+}
+
+impl OnlyFolder {
+    /// `why` completes "since …".
+    pub fn get(&self, why: &str) -> anyhow::Result<&Folder> {
+        let is_elsewhere = self.topology.is_some() || self.identity.is_some();
+        ensure!(
+            !(is_typed("--topology") || is_elsewhere && !self.folder.dir.exists()),
+            "this command does not work with --topology, since {why}: run it on topology's host, with --dir"
+        );
+        Ok(&self.folder)
     }
 }
 
@@ -83,11 +123,39 @@ impl Cluster {
         Ok(path)
     }
 
+    /// Whether a command is to go by --topology rather than by the files on this host.
+    pub fn is_remote(&self) -> bool {
+        let is_file_named = is_typed("--dir") || is_typed("--config");
+        let prefers_file = is_file_named || !is_typed("--topology");
+        !self.topology.is_empty() && !(prefers_file && self.folder.config().exists())
+    }
+
+    /// Changes config.toml, here or at topology, and prints what there is to say. False if the file was so already.
+    pub async fn edit(&self, edit: Edit) -> anyhow::Result<bool> {
+        let edited = match self.is_remote() {
+            true => ask!(self.admin().await?, AdminServiceClient::edit_config, EditConfigRequest { edit: Some(edit) })?,
+            false => edits::apply(&self.folder.config(), &edit)?,
+        };
+        edited.notes.iter().for_each(|note| eprintln!("{}", output::plain(note)));
+        Ok(edited.changed)
+    }
+
+    /// A cluster folder that was typed says where topology is and who asks, whatever the variables say.
+    fn as_typed(&self) -> Self {
+        let mut typed = self.clone();
+        if is_typed("--dir") && self.folder.get().exists() {
+            typed.topology.retain(|_| is_typed("--topology"));
+            typed.identity.take_if(|_| !is_typed("--identity"));
+        }
+        typed
+    }
+
     pub async fn admin(&self) -> anyhow::Result<Admin> {
-        let (addresses, folder) = (self.topology()?, self.folder.get());
+        let cluster = self.as_typed();
+        let (addresses, folder) = (cluster.topology()?, cluster.folder.get());
         let identity = match Ca::load(&folder) {
-            Ok(ca) if self.identity.is_none() => ca.own_identity(&folder, Role::Admin)?,
-            _ => Identity::load(&self.identity(Role::Admin)?, None)?,
+            Ok(ca) if cluster.identity.is_none() => ca.own_identity(&folder, Role::Admin)?,
+            _ => Identity::load(&cluster.identity(Role::Admin)?, None)?,
         };
         let topology = TopologyClient::new(&addresses, &identity);
         // If this fails, so does the call that follows, with the better message.
@@ -99,20 +167,24 @@ impl Cluster {
 /// A connection to topology under an admin's certificate.
 pub struct Admin(TopologyClient);
 
-/// `ask!(admin, Client::method, request)` makes one call to topology.
-macro_rules! ask {
-    ($admin:expr, $client:ident::$method:ident, $request:expr) => {{
-        let request = &$request;
-        $admin
-            .call(|channel| async move {
-                $client::new(channel).max_decoding_message_size(usize::MAX).$method(request.clone()).await
-            })
-            .await
-    }};
+/// Topology lacks the call, since it is of an older release than this command.
+#[derive(Debug)]
+pub struct OlderTopology(Address);
+
+impl std::fmt::Display for OlderTopology {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "topology at {} is of an older release, which cannot do this: upgrade it first", self.0)
+    }
 }
-pub(crate) use ask;
+
+impl std::error::Error for OlderTopology {}
 
 impl Admin {
+    /// `topology at 127.0.0.1:8970 as admin`
+    pub fn describe(&self) -> String {
+        format!("topology at {} as {}", self.0.address(), self.0.identity().certificate().name)
+    }
+
     pub async fn call<T, F>(&self, call: impl Fn(Channel) -> F) -> anyhow::Result<T>
     where
         F: Future<Output = Result<Response<T>, tonic::Status>>,
@@ -130,7 +202,12 @@ impl Admin {
             match self.0.call(timeout, &call).await {
                 Err(status) if status.code() == Code::Unavailable && began.elapsed() < WAIT_FOR_START => {}
                 Err(status) if status.code() == Code::Unavailable && status.message().contains("refused") => {
-                    return Err(anyhow!("{}: start it with `cellgate topology` or `cellgate dev`", status.message()));
+                    let cure =
+                        "check the address, or start it with `cellgate topology`, `cellgate serve` or `cellgate dev`";
+                    return Err(anyhow!("{}: {cure}", status.message()));
+                }
+                Err(status) if status.code() == Code::Unimplemented && status.message().is_empty() => {
+                    return Err(OlderTopology(self.0.address().clone()).into());
                 }
                 answer => return answer.map_err(|status| anyhow!("{}", status.message())),
             }

@@ -54,7 +54,7 @@ commands! {
     Dev => dev,
     /// Make a cluster folder: config.toml, a CA, secrets and identities
     Init => init,
-    /// Issue or revoke the certificate of a cell, a router or an admin
+    /// Issue, list or revoke the certificates of cells, routers and admins
     Cert => cert,
     /// Validate a config.toml
     Check => check,
@@ -68,13 +68,13 @@ commands! {
     Cell => cell,
     /// Create, list or revoke keys
     Key => key,
-    /// Add, list, move, retire or purge tenants
+    /// Add, change, list, move, retire or purge tenants
     Tenant => tenant,
     /// Move every tenant off a cell, warm
     Drain => drain,
     /// Show cells, tenants and the state of config.toml
     Status => status,
-    /// Filter or follow audit logs
+    /// Filter or follow the audit logs of all cells and routers
     Audit => audit,
     /// List action results, assets or blobs on all cells
     Ls => ls,

@@ -8,11 +8,13 @@ mod moves;
 mod one_host;
 mod output;
 mod server;
+mod targets;
 mod values;
+mod variables;
 
 use std::{io::IsTerminal, process::ExitCode};
 
-use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, ValueEnum, builder::BoolishValueParser};
+use clap::{CommandFactory, FromArgMatches, Parser, ValueEnum};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
@@ -39,25 +41,9 @@ enum LogFormat {
     Json,
 }
 
-/// Gives every flag its `CELLGATE_…` variable, so that none can be forgotten.
-fn with_variables(command: clap::Command) -> clap::Command {
-    let command = command.mut_args(|arg| {
-        let Some(flag) = arg.get_long() else { return arg };
-        let variable = format!("CELLGATE_{}", flag.to_uppercase().replace('-', "_"));
-        let arg = if matches!(arg.get_action(), ArgAction::SetTrue) {
-            arg.value_parser(BoolishValueParser::new())
-        } else {
-            arg
-        };
-        // Help would otherwise print a key or a database's password.
-        arg.env(variable).hide_env_values(true)
-    });
-    command.mut_subcommands(with_variables)
-}
-
 /// The whole command line, as help, completions and manual pages describe it.
 pub fn command_line() -> clap::Command {
-    with_variables(Cli::command())
+    variables::add_to(Cli::command())
 }
 
 fn start_logging(format: LogFormat, level: Level) {

@@ -1,35 +1,8 @@
 //! Moving tenants, as `tenant move` and `drain` do.
 
-use cellgate_config::edit::{Document, Value};
-use cellgate_model::{
-    CellId, Tenant,
-    status::{Status, TenantStatus, bytes_in_words},
-};
+use cellgate_model::status::{Status, TenantStatus, bytes_in_words};
 
 use crate::{cluster::Admin, output};
-
-/// Sets a tenant's cell. A cell cannot be its own standby or replica, so those roles go to the old cell, or end.
-pub fn assign(file: &mut Document, tenant: &Tenant, cell: Option<CellId>) -> Result<(), String> {
-    let (name, spec) = (tenant.name.as_str(), &tenant.spec);
-    if let Some(cell) = cell {
-        if spec.standby == Some(cell) {
-            file.set_tenant(name, "standby", spec.cell.map(cell_value))?;
-            if spec.cell.is_none() {
-                file.set_tenant(name, "standby_mode", None)?;
-            }
-        }
-        if spec.replicas.contains(&cell) {
-            let others = spec.replicas.iter().copied().filter(|replica| *replica != cell);
-            file.set_tenant(name, "replicas", Some(others.map(cell_value).collect()))?;
-        }
-    }
-    file.set_tenant(name, "cell", cell.map(cell_value))
-}
-
-/// A cell's id as config.toml holds it.
-pub fn cell_value(cell: CellId) -> Value {
-    i64::from(cell.get()).into()
-}
 
 /// Shows the progress of the tenants that `is_pending` until there are none. An import from an external cell is not waited for.
 pub async fn await_moves(admin: &Admin, is_pending: impl Fn(&TenantStatus) -> bool) -> anyhow::Result<()> {

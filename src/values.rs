@@ -44,6 +44,15 @@ pub fn future(text: &str) -> Result<Timestamp, String> {
     moment(text, |span| Timestamp::now() + span)
 }
 
+pub fn check_period(since: Option<Timestamp>, until: Option<Timestamp>) -> anyhow::Result<()> {
+    match since.zip(until) {
+        Some((since, until)) if since >= until => {
+            anyhow::bail!("--since ({since}) is not before --until ({until}), so nothing can match")
+        }
+        _ => Ok(()),
+    }
+}
+
 pub fn size(text: &str) -> Result<u64, String> {
     let units = [
         ("", 1),

@@ -5,6 +5,7 @@ mod admission;
 mod assets;
 mod bench;
 mod clients;
+mod commands;
 mod execution;
 mod federation;
 mod formats;

@@ -163,7 +163,7 @@ impl Cluster {
     pub async fn key(&self, tenants: impl IntoIterator<Item = usize>) -> anyhow::Result<String> {
         let tenants = tenants.into_iter().map(tenant).collect();
         let request =
-            &CreateKeyRequest { account: "bench".into(), tenants, rights: Rights::USUAL.bits(), expires_at: 0 };
+            &CreateKeyRequest { account: "bench".into(), tenants, rights: Rights::USUAL.bits(), ..Default::default() };
         let create = |channel| async move { AdminServiceClient::new(channel).create_key(request.clone()).await };
         Ok(self.admin.call(Duration::from_secs(60), create).await?.key)
     }

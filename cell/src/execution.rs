@@ -221,7 +221,7 @@ impl Execution {
         let id =
             self.ids.for_operation().ok_or_else(|| Refusal::unavailable("the cell has no id left for an operation"))?;
         let cell = session.snapshot.cells.get(&self.node.id);
-        let prefix = cell.and_then(|cell| cell.session_prefix.as_deref()).unwrap_or_default();
+        let prefix = cell.and_then(|cell| cell.id_prefix()).unwrap_or_default();
         let tenant = session.tenant();
         Ok(Operation::new(format!("{tenant}/operations/{prefix}{id}"), tenant.clone(), action))
     }

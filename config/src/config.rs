@@ -36,11 +36,23 @@ impl std::fmt::Debug for Topology {
     }
 }
 
-/// A server that is not cellgate: an external cell, or a pool's executor.
+/// A server that is not cellgate: an external cell, a pool's executor, or an issuer.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Server {
     Cell(CellId),
     Pool(String),
+    /// By its URL.
+    Issuer(String),
+}
+
+impl std::fmt::Display for Server {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Cell(id) => write!(out, "cell {id}"),
+            Self::Pool(name) => write!(out, "pool {name}"),
+            Self::Issuer(url) => write!(out, "issuer {url}"),
+        }
+    }
 }
 
 /// The files that config.toml names for one server.
@@ -50,12 +62,13 @@ pub struct CredentialFiles {
     pub(crate) paths: CredentialPaths,
 }
 
-/// The values of the keys `credential_file`, `ca_file` and `identity_file`.
-#[derive(Clone, Debug, PartialEq)]
+/// The values of the keys `credential_file`, `ca_file`, `identity_file` and `jwks_file`.
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct CredentialPaths {
     pub credential: Option<NamedFile>,
     pub ca: Option<NamedFile>,
     pub identity: Option<NamedFile>,
+    pub key_set: Option<NamedFile>,
 }
 
 /// A path as config.toml writes it, and where it does.
@@ -68,11 +81,18 @@ pub struct NamedFile {
 
 impl CredentialPaths {
     pub fn files(&self) -> impl Iterator<Item = &NamedFile> {
-        [&self.credential, &self.ca, &self.identity].into_iter().flatten()
+        [&self.credential, &self.ca, &self.identity, &self.key_set].into_iter().flatten()
     }
 }
 
 impl Config {
+    /// Each file that config.toml names: whose it is, the key that names it, and its path as written.
+    pub fn named_files(&self) -> impl Iterator<Item = (String, &'static str, &str)> {
+        self.credential_files.iter().flat_map(|files| {
+            files.paths.files().map(|named| (files.server.to_string(), named.key, named.path.as_str()))
+        })
+    }
+
     pub(crate) fn add_credential_files(&mut self, server: Server, paths: CredentialPaths) {
         if paths.files().next().is_some() {
             self.credential_files.push(CredentialFiles { server, paths });

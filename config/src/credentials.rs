@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use cellgate_model::{Credentials, PoolKind, Snapshot};
+use cellgate_model::{Credentials, Issuer, PoolKind, Snapshot};
 
 use crate::{
     config::{Config, CredentialFiles, NamedFile, Server},
@@ -37,7 +37,11 @@ impl Config {
                 ca_pem: read(paths.ca, as_pem),
                 identity_pem: read(paths.identity, as_pem),
             };
-            if let Some(slot) = self.credentials_mut(&server) {
+            let key_set = read(paths.key_set, as_key_set);
+            if let Some(issuer) = self.issuer_mut(&server) {
+                issuer.ca_pem = credentials.ca_pem;
+                issuer.jwks = key_set;
+            } else if let Some(slot) = self.credentials_mut(&server) {
                 *slot = credentials;
             }
         }
@@ -47,10 +51,19 @@ impl Config {
     /// Takes the credentials that are in force, for a plan of a file whose own cannot be read from here.
     pub fn borrow_credentials(&mut self, in_force: &Snapshot) {
         for CredentialFiles { server, .. } in self.credential_files.clone() {
-            if let Some(slot) = self.credentials_mut(&server) {
+            if let Some(issuer) = self.issuer_mut(&server) {
+                let old = in_force.settings.issuers.iter().find(|old| old.url == issuer.url);
+                issuer.ca_pem = old.and_then(|old| old.ca_pem.clone());
+                issuer.jwks = old.and_then(|old| old.jwks.clone());
+            } else if let Some(slot) = self.credentials_mut(&server) {
                 *slot = credentials_in(in_force, &server).cloned().unwrap_or_default();
             }
         }
+    }
+
+    fn issuer_mut(&mut self, server: &Server) -> Option<&mut Issuer> {
+        let Server::Issuer(url) = server else { return None };
+        self.settings.issuers.iter_mut().find(|issuer| issuer.url == *url)
     }
 
     fn credentials_mut(&mut self, server: &Server) -> Option<&mut Credentials> {
@@ -60,6 +73,7 @@ impl Config {
                 PoolKind::Executor(executor) => Some(&mut executor.credentials),
                 _ => None,
             },
+            Server::Issuer(_) => None,
         }
     }
 }
@@ -71,6 +85,7 @@ fn credentials_in<'a>(snapshot: &'a Snapshot, server: &Server) -> Option<&'a Cre
             PoolKind::Executor(executor) => Some(&executor.credentials),
             _ => None,
         },
+        Server::Issuer(_) => None,
     }
 }
 
@@ -93,5 +108,25 @@ fn as_authorization(text: String) -> Result<String, String> {
 }
 
 fn as_pem(text: String) -> Result<String, String> {
-    if text.contains("-----BEGIN ") { Ok(text) } else { Err("is not a PEM file".into()) }
+    if !text.contains("-----BEGIN ") {
+        return Err("is not a PEM file: `openssl x509 -inform der` or `openssl pkcs12 -nodes` makes one".into());
+    }
+    if text.contains("-----BEGIN ENCRYPTED") || text.contains("Proc-Type: 4,ENCRYPTED") {
+        return Err("holds a key that is encrypted with a passphrase: decrypt it with `openssl pkey -in KEY`".into());
+    }
+    Ok(text)
+}
+
+fn as_key_set(text: String) -> Result<String, String> {
+    let set: serde_json::Value = serde_json::from_str(&text).unwrap_or_default();
+    let keys = set["keys"].as_array().map_or(&[][..], Vec::as_slice);
+    if keys.iter().any(|key| key.get("d").is_some() || key["kty"] == "oct") {
+        return Err("holds a secret key: only the public keys belong there".into());
+    }
+    if !keys.iter().any(|key| key["kty"].is_string() && key["use"] != "enc") {
+        return Err(
+            "must hold a key set in JSON, {\"keys\": […]}, as `kubectl get --raw /openid/v1/jwks` prints it".into()
+        );
+    }
+    Ok(text)
 }

@@ -11,7 +11,7 @@ use cellgate_model::CellId;
 pub use toml_edit::Value;
 use toml_edit::{ArrayOfTables, DocumentMut, Item, Table};
 
-use crate::{Config, Problems, read_file, text};
+use crate::{Config, Problems, problem::suggestion, read_file, text};
 
 /// A config.toml that is being edited, with its comments and layout.
 pub struct Document(DocumentMut);
@@ -19,7 +19,11 @@ pub struct Document(DocumentMut);
 /// Applies `change` and replaces the file at once, unless the result would be invalid.
 pub fn edit(path: &Path, change: impl FnOnce(&mut Document) -> Result<(), String>) -> Result<Config, Problems> {
     let fault = |message: String| Problems::of_file(path, message);
-    let unwritable = |error: io::Error| fault(format!("cannot be changed: {error}"));
+    let unwritable = |error: io::Error| match error.kind() {
+        io::ErrorKind::NotFound => fault("is not there: name the cluster folder with --dir, or pass --topology".into()),
+        io::ErrorKind::ReadOnlyFilesystem => fault("is read-only, as a ConfigMap is: change it at its source".into()),
+        _ => fault(format!("cannot be changed: {error}")),
+    };
     // Through a symlink, the target is replaced and the link stays.
     let real = fs::canonicalize(path).map_err(unwritable)?;
     // The folder is locked, since the file itself is about to be replaced.
@@ -73,9 +77,11 @@ impl Document {
     }
 
     fn tenant_index(&mut self, name: &str) -> Result<usize, String> {
-        let found =
-            self.section("tenants")?.iter().position(|table| table.get("name").and_then(Item::as_str) == Some(name));
-        found.ok_or_else(|| format!("has no tenant {name:?}"))
+        let tenants = self.section("tenants")?;
+        let names = || tenants.iter().map(|table| table.get("name").and_then(Item::as_str));
+        names()
+            .position(|other| other == Some(name))
+            .ok_or_else(|| format!("has no tenant {name:?}{}", suggestion(name, names().flatten()).unwrap_or_default()))
     }
 
     pub fn add_tenant(&mut self, name: &str, keys: Vec<(&str, Value)>) -> Result<(), String> {
@@ -110,6 +116,13 @@ impl Document {
             }
         }
         Ok(())
+    }
+
+    /// The value of a tenant's key, as the file writes it.
+    pub fn tenant_value(&mut self, name: &str, key: &str) -> Result<Option<String>, String> {
+        let index = self.tenant_index(name)?;
+        let value = self.section("tenants")?.get(index).and_then(|table| table.get(key)?.as_value());
+        Ok(value.map(|value| value.clone().decorated("", "").to_string()))
     }
 
     /// `None` removes the key.

@@ -16,7 +16,7 @@ mod values;
 pub use self::{
     config::{CELL_PORT, Config, CredentialFiles, TOPOLOGY_PORT, Topology},
     file::read_file,
-    problem::{Position, Problems},
+    problem::{Position, Problems, suggestion},
     text::MAX_FILE_BYTES,
     values::parse_address,
 };

@@ -49,7 +49,7 @@ fn read_root(mut root: Table) -> Config {
     config.settings.limits = read_limits(root.table("limits", "[limits]"));
     cells::read(&mut root, &mut config);
     let tenant_names = tenants::read(&mut root, &mut config);
-    identity::read(&mut root, &mut config.settings, &tenant_names);
+    identity::read(&mut root, &mut config, &tenant_names);
     pools::read(&mut root, &mut config, &tenant_names);
     config
 }

@@ -57,7 +57,10 @@ fn refuses_what_would_do_harm_or_nothing() {
         (tenant("fetch_allow = [\"file:///etc\"]"), "https://"),
         ("region\u{a0}= \"eu\"".into(), "no-break space"),
         ("credential_file = \"x\"".into(), "needs external = true"),
-        ("session_prefix = \"cell1\"".into(), "must not end in a digit"),
+        (
+            "session_prefix = \"c1\"\n[[cells]]\nid = 2\naddress = \"b\"\nsession_prefix = \"c1:\"".into(),
+            "has the same",
+        ),
         (format!("{external}{}[[tenants]]\nname = \"spoke-bb\"\ncell = 9", tenant("cell = 9")), "isolates_instances"),
         ("[[issuers]]\nurl = \"https://i\"\naudience = \"a\"\nalgorithms = [\"HS256\"]".into(), "must be one of"),
         ("[tenants]\nname = \"spoke-aa\"".into(), "with double brackets"),

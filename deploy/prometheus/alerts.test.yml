@@ -10,6 +10,7 @@ tests:
       - {series: 'cellgate_clock_skew_seconds{instance="a"}', values: 1x9 -660x90}
       - {series: 'cellgate_topology_config_valid', values: 1x9 0x90}
       - {series: 'cellgate_certificate_expiry_timestamp_seconds{name="public"}', values: 1210200x100}
+      - {series: 'cellgate_certificate_expiry_timestamp_seconds{name="router"}', values: 9000000x69 4000x30}
       - {series: 'cellgate_audit_dropped_total{instance="a"}', values: 0x9 1+1x90}
       - {series: 'cellgate_router_issuer_reachable{issuer="ci"}', values: 1x9 0x90}
       - {series: 'cellgate_topology_cell_up{cell="1"}', values: 1x9 0x90}
@@ -69,6 +70,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, name: public}
             exp_annotations: {summary: "The certificate public expires within 14 days"}
+      - alertname: CellgateCertificateExpired
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical, name: router}
+            exp_annotations: {summary: "The certificate router has expired"}
       - alertname: CellgateAuditRecordsDropped
         eval_time: 80m
         exp_alerts:

@@ -31,6 +31,10 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations: {summary: "The certificate {{ $labels.name }} expires within 14 days"}
+      - alert: CellgateCertificateExpired
+        expr: cellgate_certificate_expiry_timestamp_seconds - time() <= 0
+        labels: {severity: critical}
+        annotations: {summary: "The certificate {{ $labels.name }} has expired"}
       - alert: CellgateAuditRecordsDropped
         expr: increase(cellgate_audit_dropped_total[10m]) > 0
         labels: {severity: warning}

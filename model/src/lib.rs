@@ -19,6 +19,7 @@ mod snapshot;
 pub mod status;
 pub mod time;
 pub mod token;
+mod warnings;
 pub mod wire;
 
 pub use self::{

@@ -47,6 +47,13 @@ macro_rules! limits {
             }
         }
 
+        impl Limits {
+            /// Each key, with the number under it.
+            pub fn keys(&self) -> Vec<(&'static str, u64)> {
+                vec![$((stringify!($key), ($unit.write)(self.$field)),)*]
+            }
+        }
+
         impl From<v1::Limits> for Limits {
             fn from(wire: v1::Limits) -> Self {
                 Self { $($field: ($unit.read)(wire.$key),)* }

@@ -8,16 +8,22 @@ use crate::CellId;
 
 /// A name that breaks its rule, with that rule in words.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
-#[error("{shown:?} is not a valid {what}: {rule}")]
+#[error("{shown:?} is not a valid {what}: {guess}{rule}")]
 pub struct InvalidName {
     what: &'static str,
     shown: String,
+    /// A question that offers the nearest valid name, or nothing.
+    guess: String,
     rule: &'static str,
 }
 
 impl InvalidName {
     fn new(what: &'static str, text: &str, rule: &'static str) -> Self {
-        Self { what, shown: text.chars().take(80).collect(), rule }
+        Self { what, shown: text.chars().take(80).collect(), guess: String::new(), rule }
+    }
+
+    fn offering(self, name: Option<impl fmt::Display>) -> Self {
+        Self { guess: name.map(|name| format!("did you mean \"{name}\"? Otherwise ")).unwrap_or_default(), ..self }
     }
 }
 
@@ -28,7 +34,7 @@ impl From<InvalidName> for Refusal {
 }
 
 macro_rules! checked_text {
-    ($(#[$doc:meta])* $name:ident, $what:literal, $rule:expr, $valid:expr) => {
+    ($(#[$doc:meta])* $name:ident, $what:literal, $rule:expr, $valid:expr $(, $nearest:path)?) => {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
         pub struct $name(Arc<str>);
@@ -47,7 +53,10 @@ macro_rules! checked_text {
             type Err = InvalidName;
 
             fn from_str(text: &str) -> Result<Self, InvalidName> {
-                if Self::is_valid(text) { Ok(Self(text.into())) } else { Err(InvalidName::new($what, text, $rule)) }
+                if Self::is_valid(text) {
+                    return Ok(Self(text.into()));
+                }
+                Err(InvalidName::new($what, text, $rule)$(.offering($nearest(text)))?)
             }
         }
 
@@ -77,7 +86,8 @@ checked_text!(
                 && slug.starts_with(|c: char| c.is_ascii_lowercase())
                 && slug.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'-'),
         None => text == TenantName::DEFAULT || text == TenantName::SYSTEM,
-    }
+    },
+    TenantName::nearest
 );
 
 impl TenantName {
@@ -88,6 +98,13 @@ impl TenantName {
 
     pub fn system() -> Self {
         Self(Self::SYSTEM.into())
+    }
+
+    /// What was probably meant by a team's bare name, or by one with capitals or underscores.
+    pub fn nearest(text: &str) -> Option<Self> {
+        let text = text.trim().chars().take(80).collect::<String>().to_lowercase().replace(['_', ' '], "-");
+        let name = format!("spoke-{}", text.strip_prefix("spoke-").unwrap_or(&text));
+        Self::is_valid(&name).then(|| Self(name.into()))
     }
 
     pub fn is_default(&self) -> bool {

@@ -144,13 +144,19 @@ impl Snapshot {
 
     /// The cell that a session prefix names, alone or before an id; or whose ranges hold an id that stands alone.
     pub fn cell_of_id(&self, text: &str) -> Option<&Arc<Cell>> {
-        match text.trim_end_matches(|c: char| c.is_ascii_digit()) {
-            "" => {
-                let id = text.parse().ok()?;
-                self.cells.values().find(|cell| cell.ranges.iter().any(|range| range.contains(id)))
-            }
-            prefix => self.cells.values().find(|cell| cell.session_prefix.as_deref() == Some(prefix)),
-        }
+        let cells = || self.cells.values();
+        let holds =
+            |cell: &Cell, id: &str| id.parse().is_ok_and(|id| cell.ranges.iter().any(|range| range.contains(id)));
+        let before_id = || match text.trim_end_matches(|c: char| c.is_ascii_digit()) {
+            "" => cells().find(|cell| holds(cell, text)),
+            prefix => cells().find(|cell| cell.id_prefix().as_deref() == Some(prefix)),
+        };
+        // Cells of the first release put no colon after a prefix that ends in a digit, so the id has to tell.
+        let run_together = || {
+            let id_of = |cell: &Cell| text.strip_prefix(cell.session_prefix.as_deref()?);
+            cells().filter(|cell| id_of(cell).is_some_and(|id| holds(cell, id))).max_by_key(|cell| &cell.session_prefix)
+        };
+        cells().find(|cell| cell.session_prefix.as_deref() == Some(text)).or_else(before_id).or_else(run_together)
     }
 
     /// An epoch's secret, unless it is unknown or retired.
@@ -161,6 +167,25 @@ impl Snapshot {
 
     pub fn is_revoked(&self, credential_ids: &[String]) -> bool {
         credential_ids.iter().any(|id| self.revocations.contains_key(id))
+    }
+
+    /// Whether what a revocation ends is ended here too.
+    pub fn upholds(&self, revocation: &Revocation) -> bool {
+        match self.keys.get(&revocation.id) {
+            Some(key) => key.revoked_at.is_some(),
+            None => self.revocations.get(&revocation.id).is_some_and(|own| own.at >= revocation.at),
+        }
+    }
+
+    /// The revocations that hold here and not in `next`, as happens when a backup is restored.
+    pub fn revocations_lost_in(&self, next: &Self, now: Timestamp) -> Vec<Revocation> {
+        if Arc::ptr_eq(&self.revocations, &next.revocations) && Arc::ptr_eq(&self.keys, &next.keys) {
+            return Vec::new();
+        }
+        let recorded = self.revocations.values().filter(|revocation| !now.has_reached(revocation.until)).cloned();
+        let of_keys =
+            self.keys.values().filter_map(|key| key.revocation()).filter(|of_key| next.keys.contains_key(&of_key.id));
+        recorded.chain(of_keys).filter(|revocation| !next.upholds(revocation)).collect()
     }
 
     /// Whether a cluster certificate of this name and age was revoked.

@@ -43,6 +43,8 @@ pub struct ConfigStatus {
     pub error: Option<String>,
     /// The SHA-256 of the file that is in force.
     pub applied_sha256: String,
+    /// Where the file in force lets in more callers than it seems to.
+    pub warnings: Vec<String>,
 }
 
 /// One cell's health, and the figures of its latest heartbeat.
@@ -120,6 +122,10 @@ pub struct RouterStatus {
     /// It holds topology's latest snapshot.
     pub current: bool,
     pub queue_skew: f64,
+    /// Of the certificate that clients see, if it has one.
+    pub certificate_expires_at: Option<String>,
+    /// Zero once it has expired.
+    pub certificate_seconds_left: Option<u64>,
     /// How far its machine's clock is ahead of the cluster's time.
     pub clock_skew_seconds: Option<f64>,
 }

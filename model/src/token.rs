@@ -59,6 +59,11 @@ impl Secret {
         self.derive(&[b"master", salt])
     }
 
+    /// From the secret file: proves that topology has said something.
+    pub fn seal(&self, statement: &[u8]) -> [u8; 32] {
+        self.derive(&[b"seal", statement]).0
+    }
+
     /// From a master secret.
     pub fn cell_key(&self, epoch: u32, cell: CellId) -> Self {
         self.derive(&[b"cell", &epoch.to_be_bytes(), &cell.get().to_be_bytes()])

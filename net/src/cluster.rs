@@ -1,11 +1,13 @@
 //! Taking part in a cluster: reaching topology, and holding the snapshot that it sends.
 
+mod audit;
 mod client;
 pub mod clock;
+mod revocations;
 mod saved;
 mod watch;
 
-pub use self::{client::TopologyClient, watch::Watch};
+pub use self::{audit::answer_audit_queries, client::TopologyClient, saved::read as read_saved_snapshot, watch::Watch};
 pub use crate::snapshots::Snapshots;
 
 /// How often routers and cells report to topology.

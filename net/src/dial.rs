@@ -14,7 +14,7 @@ use tonic::transport::{Channel, Endpoint};
 use crate::{
     read_ahead::ReadAhead,
     snapshots::Snapshots,
-    tls::{self, Certificate, Identity},
+    tls::{self, Certificate, Fault, Identity},
 };
 
 /// A connection, with TLS or without.
@@ -68,7 +68,8 @@ impl Dialer {
         let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port)).await?;
         let tcp = crate::socket::tuned(tcp);
         let Some((config, name)) = &self.tls else { return Ok((Either::Left(tcp), None)) };
-        let mut stream = TlsConnector::from(config.clone()).connect(name.clone(), tcp).await?;
+        let secured = TlsConnector::from(config.clone()).connect(name.clone(), tcp).await;
+        let mut stream = secured.map_err(|error| self.in_words(error))?;
         stream.get_mut().1.set_buffer_limit(Some(tls::BUFFER_BYTES));
         let certificate = Certificate::of_peer(stream.get_ref().1);
         if let (Some(snapshots), Some(certificate)) = (&self.revocations, &certificate)
@@ -77,6 +78,22 @@ impl Dialer {
             return Err(io::Error::other("its certificate was revoked"));
         }
         Ok((Either::Right(Box::new(stream.into())), certificate))
+    }
+
+    fn in_words(&self, error: io::Error) -> io::Error {
+        let fault = match Fault::behind(&error) {
+            Some(Fault::UnknownIssuer | Fault::Unsupported) if self.is_member => Fault::OtherCluster,
+            // A member's name is its role, and its address is never written with a scheme that could cure this.
+            Some(Fault::WrongName { .. } | Fault::NotTls) if self.is_member => {
+                return io::Error::new(
+                    error.kind(),
+                    "another kind of server, or another cell, listens there: check the address",
+                );
+            }
+            Some(fault) => fault,
+            None => return error,
+        };
+        io::Error::new(error.kind(), fault)
     }
 
     /// A channel that connects on first use, and again after each failure.

@@ -1,8 +1,11 @@
 //! Certificates: the cluster's own, the router's public one, and those of outside servers.
 
 mod certificate;
+mod fault;
 mod identity;
+mod pem;
 mod public;
+mod verify;
 
 use std::sync::Arc;
 
@@ -13,13 +16,14 @@ use rustls::{
     CipherSuite, ClientConfig, ConfigBuilder, RootCertStore, ServerConfig, SignatureScheme, SupportedCipherSuite,
     client::{ResolvesClientCert, WantsClientCert},
     crypto::{CryptoProvider, aws_lc_rs},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+    pki_types::{CertificateDer, ServerName, UnixTime},
     server::{ClientHello, ResolvesServerCert, danger::ClientCertVerifier},
     sign::CertifiedKey,
     time_provider::TimeProvider,
 };
 
-pub use self::{certificate::Certificate, identity::Identity, public::PublicTls};
+use self::pem::{certificates, certified_key};
+pub use self::{certificate::Certificate, fault::Fault, identity::Identity, pem::text as pem_text, public::PublicTls};
 
 /// How much rustls encrypts ahead of the socket. Its default would split each large frame into several writes.
 pub(crate) const BUFFER_BYTES: usize = 320 * 1024;
@@ -67,13 +71,6 @@ fn server_config(verifier: Arc<dyn ClientCertVerifier>, key: Arc<Swappable>) -> 
     Ok(config)
 }
 
-fn certificates(pem: &[u8]) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let certificates =
-        CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().context("it is not valid PEM")?;
-    ensure!(!certificates.is_empty(), "it holds no PEM certificate");
-    Ok(certificates)
-}
-
 fn roots(certificates: Vec<CertificateDer<'static>>) -> anyhow::Result<Arc<RootCertStore>> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);
@@ -81,9 +78,13 @@ fn roots(certificates: Vec<CertificateDer<'static>>) -> anyhow::Result<Arc<RootC
     Ok(Arc::new(roots))
 }
 
-fn certified_key(chain: Vec<CertificateDer<'static>>, key_pem: &[u8]) -> anyhow::Result<CertifiedKey> {
-    let key = PrivateKeyDer::from_pem_slice(key_pem).ok().context("there is no private key in PEM form")?;
-    CertifiedKey::from_der(chain, key, &provider()).context("the key does not fit the certificate")
+/// Fails for a client certificate that a router would refuse, whoever has signed it.
+pub fn check_client_certificate(pem: &str) -> anyhow::Result<()> {
+    let key = certified_key(certificates(pem.as_bytes())?, pem.as_bytes())?;
+    match key.cert.first().and_then(|own| Fault::in_form_of(own)) {
+        Some(fault @ Fault::Version1) => Err(fault.into()),
+        _ => Ok(()),
+    }
 }
 
 /// Trusts `ca_pem`, or else the system's roots, and speaks HTTP/2.
@@ -92,7 +93,9 @@ pub fn outside_client_config(credentials: &Credentials) -> anyhow::Result<Arc<Cl
         None => rustls_native_certs::load_native_certs().certs,
         Some(pem) => certificates(pem.as_bytes()).context("cannot use the CA file")?,
     };
-    let builder = client_trusting(roots(trusted)?)?;
+    let builder =
+        ClientConfig::builder_with_details(provider(), Arc::new(ClusterTime)).with_safe_default_protocol_versions()?;
+    let builder = builder.dangerous().with_custom_certificate_verifier(verify::Servers::trusting(trusted)?);
     let mut config = match credentials.identity_pem.as_deref().map(str::as_bytes) {
         None => builder.with_no_client_auth(),
         Some(pem) => {

@@ -1,6 +1,7 @@
 //! From a credential to a caller: keys, session tokens, issuers' tokens and client certificates.
 
 mod caller;
+mod claims;
 mod header;
 mod key_sets;
 mod oidc;
@@ -58,7 +59,7 @@ pub async fn verify_secret(secret: &str, snapshot: &Snapshot, key_sets: &Arc<Key
     let unknown = || Refusal::unauthenticated("this credential is not valid");
     if let Some(id) = key::id_of(secret) {
         let key = snapshot.keys.get(id).filter(|key| key.matches(secret)).ok_or_else(unknown)?;
-        return Caller::of_key(key, Timestamp::now());
+        return Caller::of_key(key, snapshot, Timestamp::now());
     }
     let unverified: serde_json::Value =
         jsonwebtoken::dangerous::insecure_decode_claims(secret).map_err(|_| unknown())?;

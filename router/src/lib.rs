@@ -29,7 +29,7 @@ use anyhow::ensure;
 use cellgate_fair::Pool;
 use cellgate_model::{Address, Role};
 use cellgate_net::{
-    cluster::{Snapshots, TopologyClient, Watch},
+    cluster::{Snapshots, TopologyClient, Watch, answer_audit_queries},
     git_ignore,
     ops::Observed,
     server::{ConnectionLimits, Server},
@@ -98,7 +98,8 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     ensure!(role == Role::Router, "{} is the identity of {role}, not of a router", options.identity.display());
     git_ignore::create_dir(&options.state_dir)?;
     let own_file = audit::Destination::File(options.state_dir.join(audit::FILE_NAME));
-    let audit = Audit::open(&options.audit.unwrap_or(own_file), Box::new(|| None), options.memory_bytes)?;
+    let audit_log = options.audit.unwrap_or(own_file);
+    let audit = Audit::open(&audit_log, Box::new(|| None), options.memory_bytes)?;
     let recorder = Arc::new(Recorder::new(audit, "cellgate_router_call_duration_seconds"));
 
     let topology = TopologyClient::new(&options.topology, &identity);
@@ -126,15 +127,17 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     server.threads = options.threads;
     server.windows = WindowBudget::within(options.memory_bytes);
     server.tls = options.tls.as_ref().map(PublicTls::config);
-    if let Some(tls) = options.tls {
+    if let Some(tls) = options.tls.clone() {
         tasks.spawn(tls.follow_files());
     }
     tasks.spawn(follow_limits(snapshots.clone(), server.limits.clone(), gates, tenants.clone()));
     tasks.spawn(turns::keep_watch());
     tasks.spawn(key_sets.clone().keep_fresh(snapshots.clone()));
     tasks.spawn(backend::keep_probing(connector.clone(), snapshots.clone()));
-    let sources = report::Sources { gates, tenants: tenants.clone(), statistics: statistics.clone() };
-    let mut reporter = Reporter::new(topology, sources, watch.saved.clone(), address, options.region.as_deref());
+    let sources = report::Sources { gates, tenants: tenants.clone(), statistics: statistics.clone(), tls: options.tls };
+    let mut reporter =
+        Reporter::new(topology.clone(), sources, watch.saved.clone(), address, options.region.as_deref());
+    tasks.spawn(answer_audit_queries(topology, audit_log, Some(reporter.process())));
     // Known to topology before it is ready, so that `key create` waits for this router too.
     reporter.report().await;
     tasks.spawn(reporter.keep_reporting());

@@ -7,10 +7,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cellgate_model::{CellId, Version, time::clock::machine_now};
+use cellgate_model::{CellId, Version, time::clock::machine_now, wire::time_field};
 use cellgate_net::{
     cluster::{REPORT_EVERY, TopologyClient, clock},
     random,
+    tls::PublicTls,
 };
 use cellgate_proto::v1::{CellCalls, RouterReport, cluster_service_client::ClusterServiceClient};
 use cellgate_telemetry::SOFTWARE;
@@ -32,6 +33,7 @@ pub struct Sources {
     pub gates: Gates,
     pub tenants: Arc<Tenants>,
     pub statistics: Arc<Statistics>,
+    pub tls: Option<PublicTls>,
 }
 
 struct Sample {
@@ -67,6 +69,11 @@ impl Reporter {
             ..RouterReport::default()
         };
         Self { topology, sources, saved, report, recent: VecDeque::new(), skew_taken_at: Instant::now() }
+    }
+
+    /// What tells this start of the router from any other.
+    pub fn process(&self) -> String {
+        self.report.process.clone()
     }
 
     fn recent_calls(&mut self) -> Vec<CellCalls> {
@@ -114,6 +121,7 @@ impl Reporter {
         self.report.used_keys = used_keys.iter().map(ToString::to_string).collect();
         self.report.refusals = self.refusals();
         self.report.calls = self.recent_calls();
+        self.report.certificate_expires_at = time_field(self.sources.tls.as_ref().and_then(PublicTls::expires_at));
         self.report.applied = Some((&*self.saved.borrow_and_update()).into());
         self.report.machine_time = machine_now().millis();
 

@@ -15,5 +15,12 @@ pub struct Args {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let config = Config::load(&args.file)?;
     let count = |number: usize, what: &str| format!("{number} {what}{}", if number == 1 { "" } else { "s" });
-    output::line(format!("valid: {}, {}", count(config.cells.len(), "cell"), count(config.tenants.len(), "tenant")))
+    let warnings = config.settings.warnings();
+    let but = if warnings.is_empty() { String::new() } else { format!(", with {}", count(warnings.len(), "warning")) };
+    output::line(format!(
+        "valid: {}, {}{but}",
+        count(config.cells.len(), "cell"),
+        count(config.tenants.len(), "tenant")
+    ))?;
+    warnings.iter().try_for_each(|warning| output::line(format!("warning: {warning}")))
 }

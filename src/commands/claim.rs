@@ -1,5 +1,6 @@
 //! `cellgate claim`
 
+use anyhow::Context;
 use cellgate_model::{CellId, wire::cell_field};
 use cellgate_proto::v1::{
     CreateClaimRequest, DestroyClaimRequest, GetClaimRequest, GetOwnerRequest, Owner, Pair,
@@ -80,12 +81,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             ask!(cluster.admin().await?, ClaimServiceClient::get_owner, GetOwnerRequest { pair: Some(pair) })?
         }
         Action::Destroy { cluster, owner } => {
-            return ask!(
-                cluster.admin().await?,
-                ClaimServiceClient::destroy_claim,
-                DestroyClaimRequest { owner: Some(owner) }
-            )
-            .map(drop);
+            let (admin, name) = (cluster.admin().await?, format!("{}/{}", owner.bucket, owner.id));
+            // The call itself succeeds whether or not there is a claim, so that a cell can repeat it.
+            let claim = ask!(admin, ClaimServiceClient::get_claim, GetClaimRequest { owner: Some(owner.clone()) });
+            let pairs = claim.with_context(|| format!("nothing of {name} was destroyed"))?.pairs.len();
+            ask!(admin, ClaimServiceClient::destroy_claim, DestroyClaimRequest { owner: Some(owner) })?;
+            eprintln!("Destroyed the claim of {name}. Pairs that are free again: {pairs}.");
+            return Ok(());
         }
     };
     let (owner, pairs) =

@@ -47,7 +47,10 @@ pub async fn trade(
     if let Some(tenant) = tenant {
         request = request.header(TENANT_HEADER, tenant);
     }
-    let response = request.send().await.with_context(|| format!("cannot reach {endpoint}"))?;
+    let response = request
+        .send()
+        .await
+        .map_err(|error| anyhow::anyhow!("cannot reach {endpoint}: {}", endpoint.explain(&error)))?;
     Ok((response.status().as_u16(), serde_json::from_slice(&response.bytes().await?).unwrap_or_default()))
 }
 
@@ -81,7 +84,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let Some((token, expires_at)) =
         answer["token"].as_str().zip(answer["expires_at"].as_str().and_then(Timestamp::parse))
     else {
-        let hint = if secret.is_none() { " (set CELLGATE_KEY or CELLGATE_KEY_FILE)" } else { "" };
+        let hint = match status {
+            400 if args.tenant.is_none() => " (set CELLGATE_TENANT)",
+            _ if secret.is_none() => " (set CELLGATE_KEY or CELLGATE_KEY_FILE)",
+            _ => "",
+        };
         bail!(
             "{} answers {status}: {}{hint}",
             args.endpoint,

@@ -141,7 +141,7 @@ async fn own_key(admin: &Admin, folder: &ClusterFolder, tenant: &TenantName) -> 
         account: "dev".into(),
         tenants: vec![tenant.to_string()],
         rights: Rights::USUAL.bits(),
-        expires_at: 0,
+        ..Default::default()
     };
     let key = ask!(admin, AdminServiceClient::create_key, request)?.key;
     files::write_private(&path, format!("{key}\n").as_bytes()).map(|()| key)

@@ -4,10 +4,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::bail;
 use cellgate_client::{Client, Connection, Error};
-use cellgate_model::{Address, Credentials};
-use cellgate_net::{Dialer, random};
+use cellgate_model::{Address, Credentials, Timestamp, status::troubles::CERTIFICATE_NOTICE};
+use cellgate_net::{Dialer, random, tls::Fault};
 use cellgate_proto::DigestFunction::Sha256;
-use cellgate_telemetry::explain;
 use tonic::Code;
 
 use super::credential_helper::trade;
@@ -83,26 +82,32 @@ async fn reach(args: &Args) -> Result<(), Finding> {
         .credential
         .dialer(&args.endpoint)
         .map_err(|error| finding("TLS", format!("{error:#}"), "check --tls-ca"))?;
-    let (_, certificate) = dialer.connect().await.map_err(|error| {
-        let text = error.to_string();
-        let fix = match () {
-            () if text.contains("UnknownIssuer") => {
-                "pass the router's CA: --tls-ca here, and --tls_certificate to Bazel"
-            }
-            () if text.contains("not valid for name") => "use a host name that the router's certificate holds",
-            () if text.contains("certificate") => "renew the router's certificate, or correct this machine's clock",
-            () => "the router may not use TLS: try grpc:// instead of grpcs://",
-        };
-        finding("TLS", text, fix)
+    let (_, certificate) = dialer.connect().await.map_err(|error| match Fault::behind(&error) {
+        Some(fault) => from_fault(&fault),
+        None => {
+            finding("TLS", "the handshake broke off", "the router may not use TLS: try grpc:// instead of grpcs://")
+        }
     })?;
-    passed(
-        "TLS",
-        format!(
-            "the certificate holds until {}",
-            certificate.map_or("an unknown date".into(), |own| own.expires_at.date())
+    match certificate.map(|own| own.expires_at) {
+        Some(end) if end.since(Timestamp::now()) < CERTIFICATE_NOTICE => {
+            passed("TLS", format!("the certificate holds only until {end}: an operator should renew it"));
+        }
+        end => passed(
+            "TLS",
+            format!("the certificate holds until {}", end.map_or("an unknown date".into(), Timestamp::date)),
         ),
-    );
+    }
     Ok(())
+}
+
+fn from_fault(fault: &Fault) -> Finding {
+    let fix = match fault {
+        Fault::UnknownIssuer => {
+            "pass the router's CA, or its certificate if that is self-signed: --tls-ca here, and --tls_certificate to Bazel"
+        }
+        _ => fault.cure(),
+    };
+    finding("TLS", fault.cause(), fix)
 }
 
 fn not_read_back() -> Finding {
@@ -115,20 +120,26 @@ fn not_read_back() -> Finding {
 
 fn from_error(error: &Error, is_plaintext: bool) -> Finding {
     let Error::Status(status) = error else { return not_read_back() };
+    if let Some(fault) = Fault::behind(status) {
+        return from_fault(&fault);
+    }
     let fault = status.message();
     match status.code() {
         _ if std::error::Error::source(status).is_some() => {
             let fix = if is_plaintext {
                 "the router may use TLS: try grpcs:// instead of grpc://"
             } else {
-                "any proxy in between must speak HTTP/2"
+                "any proxy in between must speak HTTP/2, and the router must trust the CA of any client certificate"
             };
-            finding("protocol", explain(status), fix)
+            finding("protocol", "the connection broke, or the answer is not gRPC", fix)
         }
         Code::Unauthenticated => {
             finding("credential", fault, "pass a key from `cellgate key create`, with --key or CELLGATE_KEY")
         }
         Code::InvalidArgument => finding("tenant", fault, "correct --tenant here, and --remote_instance_name in Bazel"),
+        Code::PermissionDenied if fault.contains("is disabled") => {
+            finding("tenant", fault, "an operator should look at its state and its dates in config.toml")
+        }
         Code::PermissionDenied => {
             finding("tenant", fault, "check the spelling, and the key's tenants and rights in `cellgate key list`")
         }

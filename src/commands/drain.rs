@@ -1,13 +1,10 @@
 //! `cellgate drain`
 
-use anyhow::ensure;
-use cellgate_config::{Config, edit::edit};
-use cellgate_model::{Cell, CellId, Tenant, status::TenantStatus};
+use anyhow::Context;
+use cellgate_model::{CellId, status::TenantStatus};
+use cellgate_proto::v1::edit_config_request::Edit;
 
-use crate::{
-    cluster::Cluster,
-    moves::{assign, await_moves},
-};
+use crate::{cluster::Cluster, moves::await_moves};
 
 /// The arguments of `cellgate drain`.
 #[derive(clap::Args)]
@@ -23,24 +20,17 @@ pub struct Args {
 }
 
 pub async fn run(Args { cell, cluster, no_wait }: Args) -> anyhow::Result<()> {
-    let path = cluster.folder.config();
-    let config = Config::load(&path)?;
-    let can_host = |other: &Cell| other.id != cell && other.external.is_none() && !other.orphaned;
-    ensure!(config.cells.values().any(can_host), "no other cell can take the tenants of cell {cell}: add one first");
-    edit(&path, |file| {
-        file.set_cell(cell, "orphaned", true.into())?;
-        let mut pinned = config.tenants.iter().filter(|tenant| tenant.spec.cell == Some(cell));
-        pinned.try_for_each(|tenant| assign(file, tenant, None))
-    })?;
-    for Tenant { name, spec, .. } in &config.tenants {
-        if spec.standby == Some(cell) || spec.replicas.contains(&cell) {
-            eprintln!("{name} loses its standby or replica on cell {cell}: name another in config.toml.");
-        }
+    if !cluster.edit(Edit::DrainCell(cell.get())).await? {
+        eprintln!("config.toml has cell {cell} orphaned already.");
     }
     if no_wait {
+        eprintln!(
+            "Cell {cell} is orphaned in config.toml. Keep it running until `cellgate status` shows no move from it."
+        );
         return Ok(());
     }
     let admin = cluster.admin().await?;
+    admin.status().await.context("config.toml is changed, and the moves begin when topology runs")?;
     admin.wait_until(|status| Ok(status.cells.iter().any(|known| known.id == cell.get() && known.orphaned))).await?;
     let is_leaving = |tenant: &TenantStatus| tenant.moving_from.contains(&cell.get());
     await_moves(&admin, |tenant| tenant.owner() == Some(cell) || is_leaving(tenant)).await?;

@@ -152,8 +152,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         answer.map(|answer| (answer.status, answer.uri, answer.qualifiers, answer.blob_digest))
     };
     progress.finish_and_clear();
-    let (status, uri, qualifiers, digest) =
-        answer.map_err(|status| anyhow!("{}: {}", args.endpoint, output::plain(status.message())))?;
+    let (status, uri, qualifiers, digest) = answer.map_err(|status| args.endpoint.failure(&status))?;
     if let Some(status) = status.filter(|status| status.code != 0) {
         bail!("{}", output::plain(&status.message));
     }

@@ -1,11 +1,14 @@
 //! `cellgate key`
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use cellgate_model::{
-    AccountName, Key, Rights, TenantName, Timestamp, key,
+    AccountName, Key, Rights, TenantName, TenantState, Timestamp, key,
     wire::{optional_time, time_field},
 };
-use cellgate_proto::v1::{CreateKeyRequest, Empty, RevokeKeyRequest, admin_service_client::AdminServiceClient};
+use cellgate_proto::v1::{
+    ClassifyRequest, ClassifyType, CreateKeyRequest, Empty, RevokeKeyRequest, admin_service_client::AdminServiceClient,
+    classify_service_client::ClassifyServiceClient,
+};
 use serde_json::json;
 
 use crate::{
@@ -47,8 +50,11 @@ struct Create {
     #[command(flatten)]
     cluster: Cluster,
     /// A tenant that it covers; repeat the flag or use commas for more
-    #[arg(long, value_name = "T", required = true, value_delimiter = ',')]
+    #[arg(long, value_name = "T", required_unless_present = "all_tenants", value_delimiter = ',')]
     tenant: Vec<String>,
+    /// Cover every tenant, also those that are added later
+    #[arg(long, conflicts_with = "tenant")]
+    all_tenants: bool,
     /// Whose it is. Audit records name this
     #[arg(long, value_name = "A")]
     account: AccountName,
@@ -71,8 +77,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             let id = key::id_of(key_or_id.trim()).unwrap_or(key_or_id.trim()).to_owned();
             // Not quoted: it may be a mistyped key.
             ensure!(key::is_id(&id), "give a whole key, or an id as `cellgate key list` shows it");
-            ask!(cluster.admin().await?, AdminServiceClient::revoke_key, RevokeKeyRequest { id: id.clone() })?;
-            eprintln!("Revoked the key {id}.");
+            let admin = cluster.admin().await?;
+            let known = all_keys(&admin).await?.into_iter().map(|listed| listed.key).find(|key| key.id == id);
+            ask!(admin, AdminServiceClient::revoke_key, RevokeKeyRequest { id: id.clone() })?;
+            match known {
+                Some(Key { revoked_at: Some(at), .. }) => eprintln!("The key {id} was revoked already, at {at}."),
+                Some(key) => eprintln!("Revoked the key {id}, of the account {}.", key.account),
+                None => eprintln!("Revoked the key {id}."),
+            }
             Ok(())
         }
         Action::List { cluster, tenant, json } => list(&cluster, tenant, json).await,
@@ -81,14 +93,27 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 async fn create(args: Create) -> anyhow::Result<()> {
     let rights = if args.read_only { Rights::READ } else { args.rights.unwrap_or(Rights::USUAL) };
+    let all_tenants = args.all_tenants || args.tenant == ["*"];
     let request = CreateKeyRequest {
         account: args.account.to_string(),
-        tenants: args.tenant,
+        tenants: if all_tenants { Vec::new() } else { args.tenant.clone() },
+        all_tenants,
         rights: rights.bits(),
         expires_at: time_field(args.expires),
     };
-    let created = ask!(args.cluster.admin().await?, AdminServiceClient::create_key, request)?;
-    if !rights.has_any(Rights::WRITE_RESULTS) {
+    let admin = args.cluster.admin().await?;
+    if all_tenants {
+        // The first release lacks this call as well, and would only answer that the key names no tenant.
+        ask!(admin, AdminServiceClient::list_identities, Empty {})?;
+    }
+    let created = ask!(admin, AdminServiceClient::create_key, request)?;
+    let tenants = admin.status().await.map(|status| status.tenants).unwrap_or_default();
+    for tenant in
+        tenants.iter().filter(|tenant| args.tenant.contains(&tenant.name) && tenant.state != TenantState::Active)
+    {
+        eprintln!("{} is {}, whatever this key's rights are.", tenant.name, tenant.state.name());
+    }
+    if !rights.has_any(Rights::WRITE_RESULTS.or(Rights::ADMIN)) {
         eprintln!(
             "This key cannot upload results. Give Bazel --noremote_upload_local_results: older versions stop without it."
         );
@@ -122,13 +147,27 @@ fn state(key: &Key) -> &'static str {
 }
 
 fn tenants(key: &Key) -> Vec<&str> {
-    key.tenants.iter().map(TenantName::as_str).collect()
+    if key.all_tenants { vec!["*"] } else { key.tenants.iter().map(TenantName::as_str).collect() }
 }
 
 async fn list(cluster: &Cluster, tenant: Option<String>, as_json: bool) -> anyhow::Result<()> {
-    let mut keys = all_keys(&cluster.admin().await?).await?;
-    if let Some(tenant) = tenant {
-        keys.retain(|listed| tenants(&listed.key).contains(&tenant.as_str()));
+    let admin = cluster.admin().await?;
+    let mut keys = all_keys(&admin).await?;
+    if let Some(instance) = tenant {
+        let request = ClassifyRequest { r#type: ClassifyType::Route.into(), value: instance.clone() };
+        let tenant = match keys.iter().any(|listed| tenants(&listed.key).contains(&instance.as_str())) {
+            true => instance,
+            // It may be an alias, or a mistake.
+            false => {
+                ask!(admin, ClassifyServiceClient::classify, request)
+                    .with_context(|| format!("cannot find the tenant {instance}"))?
+                    .tenant
+            }
+        };
+        if !values::is_typed("--tenant") {
+            eprintln!("Only the keys of {tenant} are shown, as CELLGATE_TENANT says.");
+        }
+        keys.retain(|listed| listed.key.covers(&tenant));
     }
     let when = |moment: Option<Timestamp>| moment.map(|moment| moment.to_string());
     if as_json {

@@ -1,11 +1,15 @@
 //! `cellgate ls`
 
-use cellgate_model::{Timestamp, catalog::MAX_PAGE, status::bytes_in_words};
-use cellgate_proto::v1::{ListRequest, Listed, Order};
+use cellgate_model::{
+    Timestamp,
+    catalog::{MAX_PAGE, Page},
+    status::bytes_in_words,
+};
+use cellgate_proto::v1::{Filter, ListRequest, ListResponse, Listed, Order};
 use serde_json::json;
 
 use crate::{
-    catalog::{Access, Filters, ask_catalog, check_complete},
+    catalog::{Access, Catalog, Filters, add_unanswered, ask_catalog, by_target, check_complete, say_nothing_matches},
     output,
 };
 
@@ -37,6 +41,20 @@ pub struct Args {
     filters: Filters,
 }
 
+/// Merges the pages of all patterns that the target stands for, as topology merges those of the cells.
+async fn list(catalog: &Catalog, filter: &Filter, request: ListRequest) -> anyhow::Result<ListResponse> {
+    let mut page =
+        Page::of(&request).map_err(|_| anyhow::anyhow!("--page-token must be one that `cellgate ls` printed"))?;
+    let mut unanswered = Vec::new();
+    for part in by_target(filter) {
+        let answer = ask_catalog!(*catalog, list, ListRequest { filter: Some(part), ..request.clone() })?;
+        page.has_more |= !answer.next_page_token.is_empty();
+        page.extend(answer.entries);
+        add_unanswered(&mut unanswered, answer.unanswered);
+    }
+    Ok(ListResponse { unanswered, ..page.finish() })
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let order = match args.order {
         Sort::Newest => Order::Newest,
@@ -45,12 +63,17 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         Sort::Smallest => Order::Smallest,
     };
     let request = ListRequest {
-        filter: Some(args.filters.into()),
+        filter: None,
         order: order.into(),
         page_size: args.limit,
         page_token: args.page_token.unwrap_or_default(),
     };
-    let page = ask_catalog!(args.access, list, request)?;
+    let filter = Filter::try_from(args.filters)?;
+    let catalog = args.access.connect().await?;
+    if !args.json {
+        catalog.announce(&filter.tenants);
+    }
+    let page = list(&catalog, &filter, request).await?;
     if args.json {
         let entry = |entry: &Listed| {
             json!({
@@ -66,6 +89,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "unanswered": page.unanswered.iter().map(|cell| json!({ "cell": cell.cell, "reason": cell.reason })).collect::<Vec<_>>(),
         }))?;
     } else {
+        if page.entries.is_empty() {
+            say_nothing_matches(&filter);
+        }
         let row = |entry: Listed| {
             [
                 Timestamp::from_millis(entry.created_at).to_string(),

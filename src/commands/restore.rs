@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use cellgate_net::files;
 use cellgate_topology::{backup::restore, founding::start_from_scratch};
 
-use crate::cluster::Folder;
+use crate::cluster::OnlyFolder;
+
+const NEEDS_FOLDER: &str = "it changes the cluster folder while topology is stopped";
 
 /// The arguments of `cellgate restore`.
 #[derive(clap::Args)]
@@ -17,7 +19,7 @@ pub struct Args {
     #[arg(long, conflicts_with = "file")]
     from_scratch: bool,
     #[command(flatten)]
-    folder: Folder,
+    folder: OnlyFolder,
     /// A postgres:// URL, instead of the one in config.toml
     #[arg(long, value_name = "URL")]
     database: Option<String>,
@@ -27,7 +29,8 @@ pub struct Args {
 }
 
 async fn from_scratch(args: Args) -> anyhow::Result<()> {
-    if start_from_scratch(&args.folder.get(), &args.folder.config(), args.database).await? {
+    let folder = args.folder.get(NEEDS_FOLDER)?;
+    if start_from_scratch(&folder.get(), &folder.config(), args.database).await? {
         eprintln!(
             "Routers and cells take this database once topology runs. Keys that it lacks end then: create new ones."
         );
@@ -39,9 +42,21 @@ async fn from_scratch(args: Args) -> anyhow::Result<()> {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let Some(file) = &args.file else { return from_scratch(args).await };
-    restore(&args.folder.get(), &args.folder.config(), &files::read(file)?, args.database, args.force).await?;
+    let folder = args.folder.get(NEEDS_FOLDER)?;
+    let restored = restore(&folder.get(), &folder.config(), &files::read(file)?, args.database, args.force).await?;
+    let then = restored.made_at.map_or("the backup".into(), |at| at.to_string());
+    eprintln!("Restored the state of {then}. Keys that were made since are gone.");
+    if let Some(reinstated) = &restored.reinstated {
+        eprintln!("These were revoked since, and stay revoked: {reinstated}.");
+    }
     eprintln!(
-        "Restored. Keys that were made after the backup are gone, and keys that were revoked after it work again."
+        "{} Routers and cells hand back the revocations that they know of when they connect, and topology logs each. \
+         A key or a certificate whose revocation none of them knows works again: \
+         look through `cellgate key list` and `cellgate cert list`, and revoke it again.",
+        match restored.had_later_state {
+            true => "Every revocation that this host knew of holds.",
+            false => "This host knows nothing of what was revoked since.",
+        }
     );
     Ok(())
 }

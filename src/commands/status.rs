@@ -11,11 +11,30 @@ pub struct Args {
     cluster: Cluster,
     #[arg(long)]
     json: bool,
+    /// For scripts: print only the troubles, and fail if there are any
+    #[arg(long)]
+    check: bool,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let admin = args.cluster.admin().await?;
-    if args.json { output::line(admin.status_json().await?) } else { print(&admin.status().await?) }
+    if !args.check {
+        return if args.json { output::line(admin.status_json().await?) } else { print(&admin.status().await?) };
+    }
+    let json = admin.status_json().await?;
+    let troubles = troubles::list(&serde_json::from_str(&json)?);
+    let shown: Vec<_> = troubles.iter().map(|trouble| output::plain(trouble)).collect();
+    // The exit status is the answer, also if nobody reads the output.
+    let _ = match (args.json, shown.as_slice()) {
+        (true, _) => output::line(json),
+        (false, []) => output::line("All is well."),
+        (false, _) => output::line(shown.join("\n")),
+    };
+    match shown.as_slice() {
+        [] => Ok(()),
+        _ if args.json => anyhow::bail!("{}", shown.join("\n")),
+        _ => anyhow::bail!("the cluster needs attention"),
+    }
 }
 
 fn of_limit(bytes: u64, limit: Option<u64>) -> String {

@@ -3,22 +3,25 @@
 use std::io::IsTerminal;
 
 use anyhow::{Context, ensure};
-use cellgate_config::{
-    Config,
-    edit::{Value, edit},
-};
+use cellgate_config::{Config, edit::Value};
 use cellgate_model::{
     CellId, Tenant, TenantName, Timestamp,
     status::{Status, TenantStatus, bytes_in_words},
 };
-use cellgate_proto::v1::{PurgeTenantRequest, admin_service_client::AdminServiceClient};
+use cellgate_proto::v1::{
+    Empty, PurgeTenantRequest, TenantKey, TenantKeys, TenantMove, admin_service_client::AdminServiceClient,
+    edit_config_request::Edit,
+};
 use serde_json::json;
 
 use crate::{
-    cluster::{Cluster, Folder, ask},
-    moves::{assign, await_moves, cell_value},
+    cluster::{Cluster, ask},
+    moves::await_moves,
     output,
 };
+
+/// The keys whose value is a list, which may be typed with commas and no brackets.
+const LIST_KEYS: [&str; 3] = ["aliases", "fetch_allow", "replicas"];
 
 /// The arguments of `cellgate tenant`.
 #[derive(clap::Args)]
@@ -30,17 +33,25 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Action {
     /// Add a tenant to config.toml
-    Add(Add),
+    Add(Keys),
+    /// Change a tenant's keys in config.toml
+    Set {
+        #[command(flatten)]
+        keys: Keys,
+        /// Remove this key, so that its default holds; repeat the flag or use commas for more
+        #[arg(long, value_name = "KEY", value_delimiter = ',')]
+        unset: Vec<String>,
+    },
     /// Take a tenant out of config.toml: it turns read-only for seven days, then disabled
     Retire {
         #[command(flatten)]
-        folder: Folder,
+        cluster: Cluster,
         name: TenantName,
     },
     /// Show the tenants of config.toml
     List {
         #[command(flatten)]
-        folder: Folder,
+        cluster: Cluster,
         #[arg(long)]
         json: bool,
     },
@@ -68,11 +79,14 @@ enum Action {
 }
 
 #[derive(clap::Args)]
-struct Add {
+struct Keys {
     #[command(flatten)]
-    folder: Folder,
+    cluster: Cluster,
     /// spoke-<team>, or default
     name: TenantName,
+    /// Any key of [[tenants]], as in anonymous=read or aliases=main,ci
+    #[arg(value_name = "KEY=VALUE", value_parser = key_and_value)]
+    keys: Vec<TenantKey>,
     /// Its cell [default: topology places it]
     #[arg(long, value_parser = super::cell::id_in)]
     cell: Option<CellId>,
@@ -87,37 +101,82 @@ struct Add {
     ttl_days: Option<f64>,
 }
 
+/// A value that is not valid in TOML is taken as text, since a shell eats quotes.
+fn key_and_value(word: &str) -> Result<TenantKey, String> {
+    let (key, text) = word.split_once('=').ok_or("write a key, = and a value, as in cache_gib=50")?;
+    let (key, text) = (key.trim().replace('-', "_"), text.trim());
+    let value = |text: &str| text.trim().parse::<Value>().unwrap_or_else(|_| text.trim().into());
+    let value = match value(text) {
+        list @ Value::Array(_) => list,
+        _ if text.is_empty() => return Err(format!("the value is missing: to remove the key, pass --unset {key}")),
+        _ if LIST_KEYS.contains(&key.as_str()) => text.trim_matches(['[', ']']).split(',').map(value).collect(),
+        single => single,
+    };
+    Ok(TenantKey { key, value: Some(value.to_string()) })
+}
+
+impl Keys {
+    fn to_wire(&self) -> TenantKeys {
+        let number = |number: f64| if number.fract() == 0.0 { Value::from(number as i64) } else { number.into() };
+        let flags = [
+            ("cell", self.cell.map(|cell| i64::from(cell.get()).into())),
+            ("region", self.region.as_deref().map(Value::from)),
+            ("cache_gib", self.cache_gib.map(number)),
+            ("ttl_days", self.ttl_days.map(number)),
+        ];
+        let flags = flags.into_iter().filter(|(key, _)| self.keys.iter().all(|typed| typed.key != *key));
+        let flags =
+            flags.filter_map(|(key, value)| Some(TenantKey { key: key.into(), value: Some(value?.to_string()) }));
+        TenantKeys { tenant: self.name.to_string(), keys: flags.chain(self.keys.iter().cloned()).collect() }
+    }
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
     match args.action {
-        Action::Add(args) => add(args),
-        Action::Retire { folder, name } => {
-            edit(&folder.config(), |file| file.remove_tenant(name.as_str()))?;
+        Action::Add(keys) => {
+            keys.cluster.edit(Edit::AddTenant(keys.to_wire())).await?;
+            eprintln!("Added {0}. Give it a key with `cellgate key create --tenant {0} --account NAME`.", keys.name);
+            Ok(())
+        }
+        Action::Set { keys, unset } => set(&keys, unset).await,
+        Action::Retire { cluster, name } => {
+            cluster.edit(Edit::RetireTenant(name.to_string())).await?;
             eprintln!(
                 "Retired {name}: it is read-only for seven days, then disabled. `cellgate tenant purge {name}` deletes its data."
             );
             Ok(())
         }
-        Action::List { folder, json } => list(&Config::load(&folder.config())?, json),
+        Action::List { cluster, json } => list(&tenants_of(&cluster).await?, json),
         Action::Move { cluster, name, cell, no_wait } => move_to(&cluster, &name, cell, no_wait).await,
         Action::Purge { cluster, name, yes } => purge(&cluster, &name, yes).await,
     }
 }
 
-fn add(args: Add) -> anyhow::Result<()> {
-    let number = |number: f64| if number.fract() == 0.0 { Value::from(number as i64) } else { number.into() };
-    let keys = [
-        ("cell", args.cell.map(cell_value)),
-        ("region", args.region.map(Value::from)),
-        ("cache_gib", args.cache_gib.map(number)),
-        ("ttl_days", args.ttl_days.map(number)),
-    ];
-    let keys = keys.into_iter().filter_map(|(key, value)| Some((key, value?))).collect();
-    edit(&args.folder.config(), |file| file.add_tenant(args.name.as_str(), keys))?;
-    eprintln!("Added {0}. Give it a key with `cellgate key create --tenant {0} --account NAME`.", args.name);
+async fn set(keys: &Keys, unset: Vec<String>) -> anyhow::Result<()> {
+    let mut change = keys.to_wire();
+    change.keys.extend(unset.iter().map(|key| TenantKey { key: key.replace('-', "_"), value: None }));
+    ensure!(!change.keys.is_empty(), "name a key to change, as in cache_gib=50 or --unset cache_gib");
+    if !keys.cluster.edit(Edit::SetTenant(change)).await? {
+        eprintln!("Nothing changed.");
+    }
     Ok(())
 }
 
-fn list(config: &Config, as_json: bool) -> anyhow::Result<()> {
+async fn tenants_of(cluster: &Cluster) -> anyhow::Result<Vec<Tenant>> {
+    if !cluster.is_remote() {
+        let path = cluster.folder.config();
+        ensure!(
+            path.exists(),
+            "there is no {}: name the cluster folder with --dir, or pass --topology",
+            path.display()
+        );
+        return Ok(Config::load(&path)?.tenants);
+    }
+    let listed = ask!(cluster.admin().await?, AdminServiceClient::list_tenants, Empty {})?.tenants;
+    Ok(listed.into_iter().map(Tenant::try_from).collect::<Result<_, _>>()?)
+}
+
+fn list(tenants: &[Tenant], as_json: bool) -> anyhow::Result<()> {
     let now = Timestamp::now();
     let aliases = |tenant: &Tenant| tenant.aliases.iter().map(ToString::to_string).collect::<Vec<_>>();
     if as_json {
@@ -130,7 +189,7 @@ fn list(config: &Config, as_json: bool) -> anyhow::Result<()> {
                 "aliases": aliases(tenant),
             })
         };
-        return output::json(&config.tenants.iter().map(row).collect::<Vec<_>>());
+        return output::json(&tenants.iter().map(row).collect::<Vec<_>>());
     }
     let row = |tenant: &Tenant| {
         [
@@ -141,7 +200,7 @@ fn list(config: &Config, as_json: bool) -> anyhow::Result<()> {
             aliases(tenant).join(","),
         ]
     };
-    output::table(["TENANT", "CELL", "STATE", "BUDGET", "ALIASES"], config.tenants.iter().map(row))
+    output::table(["TENANT", "CELL", "STATE", "BUDGET", "ALIASES"], tenants.iter().map(row))
 }
 
 fn status_of<'a>(status: &'a Status, name: &TenantName) -> Option<&'a TenantStatus> {
@@ -149,20 +208,17 @@ fn status_of<'a>(status: &'a Status, name: &TenantName) -> Option<&'a TenantStat
 }
 
 async fn move_to(cluster: &Cluster, name: &TenantName, cell: CellId, no_wait: bool) -> anyhow::Result<()> {
-    let path = cluster.folder.config();
-    let config = Config::load(&path)?;
-    let tenant = config
-        .tenants
-        .iter()
-        .find(|tenant| tenant.name == *name)
-        .with_context(|| format!("{} has no tenant {name}", path.display()))?;
-    let target = config.cells.get(&cell).with_context(|| format!("{} has no cell {cell}", path.display()))?;
-    ensure!(!target.orphaned, "cell {cell} is orphaned, and takes no tenant");
-    edit(&path, |file| assign(file, tenant, Some(cell)))?;
+    if !cluster.edit(Edit::MoveTenant(TenantMove { tenant: name.to_string(), cell: cell.get() })).await? {
+        eprintln!("config.toml has {name} on cell {cell} already.");
+    }
     if no_wait {
+        eprintln!("{name} belongs on cell {cell}. `cellgate status` shows how far it is.");
         return Ok(());
     }
-    let admin = cluster.admin().await.context("config.toml is changed, and the move begins when topology runs")?;
+    let admin = cluster.admin().await?;
+    admin.status().await.context("config.toml is changed, and the move begins when topology runs")?;
+    // A tenant that was added a moment ago is not in the status yet, and would seem to have arrived.
+    admin.wait_until(|status| Ok(status_of(status, name).is_some())).await?;
     await_moves(&admin, |tenant| tenant.name == name.as_str() && (tenant.owner() != Some(cell) || tenant.moving))
         .await?;
     match status_of(&admin.status().await?, name).and_then(|tenant| tenant.importing_until.as_ref()) {

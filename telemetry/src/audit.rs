@@ -1,6 +1,8 @@
 //! The audit log: one JSON line for each call, formatted and written by a thread of its own.
 
 mod line;
+mod pages;
+mod record;
 mod room;
 mod sink;
 
@@ -10,8 +12,12 @@ use cellgate_proto::{Hash, MIB};
 use http::HeaderValue;
 use parking_lot::{Condvar, Mutex};
 
-pub use self::sink::{Destination, FILE_NAME, rotated_files};
 use self::{line::Line, room::Room, sink::Sink};
+pub use self::{
+    pages::{log_id, read_page},
+    record::Record,
+    sink::{Destination, FILE_NAME, rotated_files},
+};
 use crate::record::CallRecord;
 
 /// Records that wait for a slow disk may take this much memory at most. Beyond it they are counted, not kept.

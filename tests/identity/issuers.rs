@@ -168,3 +168,70 @@ async fn an_issuer_counts_as_reachable_although_its_keys_cannot_be_saved() {
     until("the failure is logged", async || router.log().contains("cannot save the issuers' keys")).await;
     assert_eq!(router.metric("cellgate_router_issuer_reachable", &[]).await, 1.0);
 }
+
+fn service_account(issuer: &str, namespace: &str) -> Value {
+    json!({
+        "iss": issuer, "aud": ["cache"], "sub": "pod", "exp": time::now() / 1000 + 600, "scope": "tenant:bb",
+        "kubernetes.io": { "namespace": namespace, "serviceaccount": { "name": "builder" } },
+    })
+}
+
+fn trusting_builders(issuer: &str, file_key: &str) -> [String; 4] {
+    let trusted = format!(
+        "[[issuers]]\nurl = \"{issuer}\"\naudience = \"cache\"\nalgorithms = [\"ES256\"]\nscope_rights = \"none\"\n{file_key}\n\
+         [[issuers.rules]]\ntenants = [\"{A}\"]\nrights = \"write\"\n\
+         claims = {{ \"kubernetes.io\" = {{ namespace = \"ci\", serviceaccount.name = \"build*\" }} }}\n"
+    );
+    [cell(1, ""), tenant(A, ""), tenant(B, ""), trusted]
+}
+
+#[tokio::test]
+async fn a_key_set_file_and_nested_claims_admit_a_service_account() {
+    let (url, old, new) =
+        (format!("https://127.0.0.1:{}", free_port()), SigningKey::new("old"), SigningKey::new("new"));
+    let mut cluster = Cluster::new().await;
+    let file = cluster.dir().join("jwks.json");
+    std::fs::write(&file, json!({ "keys": [old.public()] }).to_string()).unwrap();
+    cluster.start_with(&trusting_builders(&url, "jwks_file = \"jwks.json\"")).await;
+    let pod = |key: &SigningKey, namespace| cluster.client_with(A, Some(&key.sign(&service_account(&url, namespace))));
+    assert_eq!(probe(&pod(&old, "ci")).await, Code::Ok);
+    assert_eq!(probe(&pod(&old, "web")).await, Code::PermissionDenied);
+    assert_eq!(probe(&pod(&old, "ci").on(B)).await, Code::PermissionDenied);
+    assert_eq!(probe(&pod(&new, "ci")).await, Code::Unauthenticated);
+
+    std::fs::write(&file, json!({ "keys": [new.public()] }).to_string()).unwrap();
+    until("the new key is taken", async || probe(&pod(&new, "ci")).await == Code::Ok).await;
+    assert_eq!(probe(&pod(&old, "ci")).await, Code::Unauthenticated);
+    assert!(!cluster.process("router").log().contains("cannot fetch"));
+    std::fs::write(&file, "-----BEGIN PUBLIC KEY-----").unwrap();
+    let names_the_fault = |error: &String| error.contains("jwks_file: jwks.json must hold a key set");
+    cluster.until("the fault shows", |status| status.config.error.as_ref().is_some_and(names_the_fault)).await;
+}
+
+#[tokio::test]
+async fn an_issuer_with_a_private_ca_is_reached_through_its_ca_file() {
+    let mut cluster = Cluster::new().await;
+    let (port, key) = (free_port(), SigningKey::new("only"));
+    let (url, ca) = (format!("https://127.0.0.1:{port}"), TestCa::new(cluster.scratch(), "private"));
+    let (certificate, private_key) = ca.issue("issuer");
+    std::fs::create_dir(cluster.scratch().join(".well-known")).unwrap();
+    for (name, content) in [
+        ("issuer.pem", certificate + &private_key),
+        (".well-known/openid-configuration", json!({ "issuer": url, "jwks_uri": format!("{url}/keys") }).to_string()),
+        ("keys", json!({ "keys": [key.public()] }).to_string()),
+    ] {
+        std::fs::write(cluster.scratch().join(name), content).unwrap();
+    }
+    let mut server = std::process::Command::new("openssl");
+    server.args(["s_server", "-WWW", "-cert", "issuer.pem", "-accept", &format!("127.0.0.1:{port}")]);
+    server.current_dir(cluster.scratch());
+    let mut server = Process::spawn(server, &cluster.scratch().join("issuer.log"), 0);
+    server.until_listening(port).await;
+
+    cluster.start_with(&trusting_builders(&url, "")).await;
+    let pod = cluster.client_with(A, Some(&key.sign(&service_account(&url, "ci"))));
+    assert_eq!(probe(&pod).await, Code::Unavailable);
+    assert!(cluster.process("router").log().contains("ca_file in config.toml"));
+    cluster.configure(&trusting_builders(&url, "ca_file = \"../private.crt\"")).await;
+    until("its keys are fetched", async || probe(&pod).await == Code::Ok).await;
+}

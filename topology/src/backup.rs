@@ -1,5 +1,7 @@
 //! One tar file with what topology cannot make again: the database, the secrets, the CA and config.toml.
 
+mod survivors;
+
 use std::{
     collections::BTreeMap,
     io::Read,
@@ -8,15 +10,16 @@ use std::{
 
 use anyhow::{Context, ensure};
 use cellgate_config::Config;
-use cellgate_model::{Timestamp, Version};
+use cellgate_model::{Revocation, Timestamp, Version};
 use cellgate_net::files;
 use cellgate_proto::DigestFunction;
 use prost::Message;
 
+use self::survivors::Survivors;
 use crate::{
     database::{Database, Dump},
     folder::ClusterFolder,
-    reconcile,
+    reconcile, revocations,
     state::{Draft, State},
 };
 
@@ -101,6 +104,22 @@ fn unpack(archive: &[u8]) -> anyhow::Result<Files> {
     Ok(contents)
 }
 
+/// What became of the revocations that were made after a backup.
+pub struct Restored {
+    /// When the backup was made.
+    pub made_at: Option<Timestamp>,
+    /// Whether this host had a database or a saved snapshot to tell of them.
+    pub had_later_state: bool,
+    /// Those that hold again, in words.
+    pub reinstated: Option<String>,
+}
+
+fn made_at(archive: &[u8]) -> Option<Timestamp> {
+    let mut archive = tar::Archive::new(archive);
+    let secs = archive.entries().ok()?.next()?.ok()?.header().mtime().ok()?;
+    Some(Timestamp::from_secs(secs))
+}
+
 /// A config.toml that is in the folder already stays, and names the database: so a backup of SQLite can go to PostgreSQL.
 pub async fn restore(
     folder: &ClusterFolder,
@@ -108,7 +127,7 @@ pub async fn restore(
     archive: &[u8],
     database: Option<String>,
     may_replace: bool,
-) -> anyhow::Result<()> {
+) -> anyhow::Result<Restored> {
     let mut contents = unpack(archive).context("this is not a whole cellgate backup")?;
     let dump = Dump::decode(contents.remove(DATABASE).context("the backup holds no database")?.as_slice())?;
     let shown = folder.0.display();
@@ -127,31 +146,41 @@ pub async fn restore(
     let _lock = files::lock_dir(&folder.topology_state(), "a running topology: stop it first")?;
     let database = Database::open(folder, database.or(parsed.topology.database).as_deref()).await?;
     ensure!(may_replace || database.is_empty().await?, "the database holds a cluster: pass --force to replace it");
+    let survivors = Survivors::gather(folder, &database, contents.get("pki/ca.crt")).await;
     database.load(&dump).await?;
-    raise_generations(&database).await.map_err(|status| anyhow::anyhow!("{}", status.message()))?;
+    let reinstated =
+        bring_up_to_date(&database, &survivors).await.map_err(|status| anyhow::anyhow!("{}", status.message()))?;
     database.close().await;
     if let Some(bytes) = contents.remove(CONFIG) {
         files::write_private(config, &bytes)?;
     }
     for (name, bytes) in contents {
         let path: PathBuf = folder.0.join(name);
-        files::create_private_dir(path.parent().unwrap_or(&folder.0))?;
-        files::write_private(&path, &bytes)?;
+        if !survivors.keeps(&path, &bytes) {
+            files::create_private_dir(path.parent().unwrap_or(&folder.0))?;
+            files::write_private(&path, &bytes)?;
+        }
     }
-    Ok(())
+    Ok(Restored {
+        made_at: made_at(archive),
+        had_later_state: survivors.knows_anything(),
+        reinstated: (!reinstated.is_empty()).then(|| revocations::in_words(&reinstated)),
+    })
 }
 
-async fn raise_generations(database: &Database) -> Result<(), tonic::Status> {
+/// Raises every generation, and returns the revocations that were put back.
+async fn bring_up_to_date(database: &Database, survivors: &Survivors) -> Result<Vec<Revocation>, tonic::Status> {
     while let Some(everything) = database.records_since(&Version::default()).await? {
         let mut state = State::default();
         state.apply(everything);
         let mut draft = Draft::of(&state);
         reconcile::history::after_restore(&mut draft, Timestamp::now());
+        let reinstated = survivors.reinstate(&mut draft, Timestamp::now());
         let (mut state, changes) = draft.finish();
         state.snapshot.version.number += 1;
         if database.commit(&state.snapshot.version, &changes).await? {
-            break;
+            return Ok(reinstated);
         }
     }
-    Ok(())
+    Ok(Vec::new())
 }

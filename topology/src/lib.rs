@@ -16,9 +16,11 @@ pub mod backup;
 mod caller;
 mod config_file;
 mod database;
+pub mod edits;
 pub mod folder;
 pub mod founding;
 mod heartbeats;
+pub mod identities;
 mod init;
 mod page;
 pub mod pki;
@@ -27,6 +29,7 @@ mod reconciler;
 mod registry;
 mod replicas;
 mod reports;
+mod revocations;
 mod services;
 mod state;
 mod status;
@@ -94,7 +97,7 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     files::create_private_dir(&folder.topology_state())?;
     let identity = ca.own_identity(folder, Role::Topology)?;
     ensure!(identity.role() == Role::Topology, "{} is not topology's identity", folder.identity("topology").display());
-    let (mut config_file, settings) = ConfigFile::open(folder, options.config)?;
+    let (mut config_file, settings) = ConfigFile::open(folder, options.config.clone())?;
 
     let address = settings.addresses[0].to_string();
     let configured = || server::bind(&address).context("if that address is not this machine's own, pass --listen");
@@ -124,7 +127,7 @@ pub async fn run(options: Options, observer: Arc<Observer>, shutdown: Shutdown) 
     let mut server = Server::new("topology", listener);
     server.tls = Some(authority.identity.server_config());
     server.threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(4));
-    let routes = services::routes(&authority)?;
+    let routes = services::routes(&authority, folder, options.config)?;
     let for_threads = authority.clone();
     let outcome = server.serve(move || services::Front::new(&for_threads, routes.clone()), shutdown).await;
     tasks.shutdown().await;

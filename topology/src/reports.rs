@@ -89,6 +89,8 @@ pub struct RouterReport {
     pub queue_skew: f64,
     /// For each tenant with recent calls, the 95th percentile of how long they waited.
     pub waits: BTreeMap<String, Duration>,
+    /// Of the certificate that clients see.
+    pub certificate_expires_at: Option<Timestamp>,
     /// What its machine's own clock showed. Older releases do not say.
     pub machine_time: Option<Timestamp>,
 }
@@ -224,6 +226,7 @@ impl From<v1::RouterReport> for RouterReport {
             refusals: wire.refusals,
             queue_skew: wire.queue_skew,
             waits: wire.queue_waits.into_iter().filter_map(wait).collect(),
+            certificate_expires_at: optional(wire.certificate_expires_at).map(Timestamp::from_millis),
             machine_time: optional(wire.machine_time).map(Timestamp::from_millis),
         }
     }

@@ -59,6 +59,7 @@ fn config(authority: &Authority, state: &State) -> ConfigStatus {
         set_aside: error.is_none() && authority.replicas.own_config().as_deref() != in_force,
         error,
         applied_sha256: in_force.unwrap_or_default().into(),
+        warnings: state.snapshot.settings.warnings(),
     }
 }
 
@@ -83,6 +84,8 @@ impl Sources<'_> {
             version: report.software.clone(),
             current: report.applied.as_ref() == Some(&self.state.snapshot.version),
             queue_skew: report.queue_skew,
+            certificate_expires_at: report.certificate_expires_at.map(|end| end.to_string()),
+            certificate_seconds_left: report.certificate_expires_at.map(|end| end.since(self.now).as_secs()),
             clock_skew_seconds: self.skews.routers.get(&report.process).map(|skew| skew.seconds()),
         }
     }

@@ -41,7 +41,7 @@ pub fn read(root: &mut Table, config: &mut Config) {
         let bucket = |store: &ObjectStore| format!("{:?} {}", store.endpoint, store.url);
         let unique = [
             ("address", Some(cell.address.to_string())),
-            ("session_prefix", cell.session_prefix.clone()),
+            ("session_prefix", cell.id_prefix()),
             ("object_store", cell.object_store.as_ref().map(bucket)),
         ];
         for (key, value) in unique {
@@ -74,7 +74,7 @@ fn read_cell(table: &mut Table, config: &mut Config, all_ranges: &mut Vec<Placed
     let id = table.require("id", values::cell_id);
     let address = table.require("address", values::address(CELL_PORT));
     let region = table.get("region", values::word);
-    let session_prefix = table.get("session_prefix", session_prefix);
+    let session_prefix = table.get("session_prefix", values::word);
     let capacity_bytes = table.get("capacity_gib", values::amount(GIB));
     let orphaned = table.flag("orphaned");
     let object_store = table.table("object_store", "[cells.object_store]").and_then(read_object_store);
@@ -108,14 +108,6 @@ fn read_cell(table: &mut Table, config: &mut Config, all_ranges: &mut Vec<Placed
         ranges: ranges.iter().map(|(range, _)| *range).collect(),
         ..Cell::new(id, address.unwrap_or_else(stand_in))
     })
-}
-
-fn session_prefix(value: &DeValue) -> Result<String, String> {
-    let prefix = values::word(value)?;
-    if prefix.ends_with(|c: char| c.is_ascii_digit()) {
-        return Err(format!("an id follows it, so it must not end in a digit: try \"{prefix}:\""));
-    }
-    Ok(prefix)
 }
 
 fn read_ranges(cell: &mut Table) -> Vec<(Range, usize)> {

@@ -48,6 +48,13 @@ impl Cell {
         }
     }
 
+    /// What stands before its ids. A session prefix that ends in a digit gets a colon, or `cell-1` and `cell-12` would clash.
+    pub fn id_prefix(&self) -> Option<String> {
+        let prefix = self.session_prefix.as_ref()?;
+        let separator = if prefix.ends_with(|c: char| c.is_ascii_digit()) { ":" } else { "" };
+        Some(format!("{prefix}{separator}"))
+    }
+
     pub fn is_up(&self) -> bool {
         self.health == Health::Up
     }

@@ -28,6 +28,10 @@ pub struct Issuer {
     pub algorithms: Vec<String>,
     /// Without it, the issuer's discovery document says where its keys are.
     pub jwks_url: Option<String>,
+    /// The CA of its own certificate. Without it, the system's roots are trusted.
+    pub ca_pem: Option<String>,
+    /// Its key set, as JSON. With it, the issuer is never asked.
+    pub jwks: Option<String>,
     /// Tried in order. The first that matches decides.
     pub rules: Vec<IssuerRule>,
     /// What the scopes `tenant:<slug>` and `instance:<slug>` allow.
@@ -37,7 +41,7 @@ pub struct Issuer {
 /// Gives rights to the tokens whose claims match.
 #[derive(Clone, Debug, PartialEq)]
 pub struct IssuerRule {
-    /// Every claim must match its pattern, in which `*` stands for any text.
+    /// Every claim must match its pattern, in which `*` stands for any text. A nested one is named by its JSON pointer.
     pub claims: BTreeMap<String, String>,
     pub tenants: Vec<TenantName>,
     pub rights: Rights,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use cellgate_proto::GIB;
 use foldhash::HashMap;
 
-use super::{CellStatus, Status, TenantStatus, bytes_in_words, skew_in_words, span_in_words};
+use super::{CellStatus, RouterStatus, Status, TenantStatus, bytes_in_words, skew_in_words, span_in_words};
 use crate::{TenantState, time::Skew};
 
 const LOW_DISK: u64 = GIB;
@@ -15,6 +15,8 @@ const HIGH_SATURATION: f64 = 0.8;
 const LONG_WAIT: Duration = Duration::from_millis(100);
 /// Bazel trusts for this long that a blob is still there, so entries that leave sooner are missed.
 const SHORT_EVICTION_AGE: Duration = Duration::from_hours(3);
+/// How long before its end a certificate is a trouble.
+pub const CERTIFICATE_NOTICE: Duration = Duration::from_hours(14 * 24);
 
 pub fn list(status: &Status) -> Vec<String> {
     let mut troubles = Vec::new();
@@ -31,6 +33,8 @@ pub fn list(status: &Status) -> Vec<String> {
     if status.routers.is_empty() {
         troubles.push("No router is reporting.".into());
     }
+    troubles.extend(status.routers.iter().filter_map(ending_certificate));
+    troubles.extend(status.config.warnings.iter().cloned());
     troubles.extend(overload(&status.tenants));
     troubles.extend(wrong_clocks(status));
     for cell in status.cells.iter().filter(|cell| !cell.orphaned) {
@@ -47,6 +51,17 @@ pub fn list(status: &Status) -> Vec<String> {
         }
     }
     troubles
+}
+
+fn ending_certificate(router: &RouterStatus) -> Option<String> {
+    let left = Duration::from_secs(router.certificate_seconds_left?);
+    let at = router.certificate_expires_at.as_ref()?;
+    let end = match left {
+        Duration::ZERO => format!("expired at {at}, so clients refuse it"),
+        _ if left < CERTIFICATE_NOTICE => format!("expires in {}, at {at}", span_in_words(left)),
+        _ => return None,
+    };
+    Some(format!("The certificate of the router on {} {end}. Replace its two files.", router.listen))
 }
 
 fn of_cell(cell: &CellStatus) -> Option<String> {

@@ -14,10 +14,12 @@ impl TryFrom<v1::Key> for Key {
             secret_sha256: wire.secret_sha256,
             account: AccountName::lossy(&wire.account),
             tenants: tenant_names(&wire.tenants)?,
+            all_tenants: wire.all_tenants,
             rights: Rights::from_bits(wire.rights),
             created_at: Timestamp::from_millis(wire.created_at),
             expires_at: optional_time(wire.expires_at),
             revoked_at: optional_time(wire.revoked_at),
+            revocation_seal: wire.revocation_seal,
         })
     }
 }
@@ -29,23 +31,30 @@ impl From<&Key> for v1::Key {
             secret_sha256: key.secret_sha256.clone(),
             account: key.account.to_string(),
             tenants: texts(&key.tenants),
+            all_tenants: key.all_tenants,
             rights: key.rights.bits(),
             created_at: key.created_at.millis(),
             expires_at: time_field(key.expires_at),
             revoked_at: time_field(key.revoked_at),
+            revocation_seal: key.revocation_seal.clone(),
         }
     }
 }
 
 impl From<v1::Revocation> for Revocation {
     fn from(wire: v1::Revocation) -> Self {
-        Self { id: wire.id, at: optional_time(wire.at), until: optional_time(wire.until) }
+        Self { id: wire.id, at: optional_time(wire.at), until: optional_time(wire.until), seal: wire.seal }
     }
 }
 
 impl From<&Revocation> for v1::Revocation {
     fn from(revocation: &Revocation) -> Self {
-        Self { id: revocation.id.clone(), at: time_field(revocation.at), until: time_field(revocation.until) }
+        Self {
+            id: revocation.id.clone(),
+            at: time_field(revocation.at),
+            until: time_field(revocation.until),
+            seal: revocation.seal.clone(),
+        }
     }
 }
 

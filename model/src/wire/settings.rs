@@ -50,6 +50,8 @@ impl TryFrom<v1::Issuer> for Issuer {
             audience: wire.audience,
             algorithms: wire.algorithms,
             jwks_url: optional(wire.jwks_url),
+            ca_pem: optional(wire.ca_pem),
+            jwks: optional(wire.jwks),
             rules: checked_items(wire.rules)?,
             scope_rights: Rights::from_bits(wire.scope_rights),
         })
@@ -63,6 +65,8 @@ impl From<&Issuer> for v1::Issuer {
             audience: issuer.audience.clone(),
             algorithms: issuer.algorithms.clone(),
             jwks_url: issuer.jwks_url.clone().unwrap_or_default(),
+            ca_pem: issuer.ca_pem.clone().unwrap_or_default(),
+            jwks: issuer.jwks.clone().unwrap_or_default(),
             rules: messages(&issuer.rules),
             scope_rights: issuer.scope_rights.bits(),
         }

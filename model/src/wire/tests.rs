@@ -41,6 +41,8 @@ fn full_settings() -> v1::Settings {
         audience: "a".into(),
         algorithms: vec!["RS256".into()],
         jwks_url: "j".into(),
+        ca_pem: "ca".into(),
+        jwks: "{}".into(),
         rules: vec![rule],
         scope_rights: 1,
     };
@@ -128,6 +130,8 @@ fn samples() -> Vec<(&'static str, Kind)> {
         created_at: 1,
         expires_at: 2,
         revoked_at: 3,
+        all_tenants: true,
+        revocation_seal: "s".into(),
     };
     let grant = v1::Grant {
         holder: 1,
@@ -163,7 +167,10 @@ fn samples() -> Vec<(&'static str, Kind)> {
         ("tenant/spoke-ab", Kind::Tenant(full_tenant())),
         ("tenant/default", Kind::Tenant(bare_tenant)),
         ("key/k", Kind::Key(key)),
-        ("revocation/cert:admin", Kind::Revocation(v1::Revocation { id: "cert:admin".into(), at: 1, until: 2 })),
+        (
+            "revocation/cert:admin",
+            Kind::Revocation(v1::Revocation { id: "cert:admin".into(), at: 1, until: 2, seal: "s".into() }),
+        ),
         ("grant/spoke-ab/1/2", Kind::Grant(grant)),
         ("memo/1", Kind::CellMemo(memo)),
         (

@@ -35,6 +35,15 @@ impl TopologyClient {
         &self.identity
     }
 
+    /// The replica that answered last, or that is tried first.
+    pub fn address(&self) -> &Address {
+        &self.replicas[self.preferred.load(Relaxed)].0
+    }
+
+    pub(super) fn channels(&self) -> Vec<Channel> {
+        self.replicas.iter().map(|(_, channel)| channel.clone()).collect()
+    }
+
     /// Tries each replica once, for up to `timeout`. If none answers the code is UNAVAILABLE.
     pub async fn call<T, F>(&self, timeout: Duration, call: impl Fn(Channel) -> F) -> Result<T, Status>
     where

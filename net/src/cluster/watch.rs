@@ -12,7 +12,7 @@ use cellgate_proto::v1::{WatchRequest, cluster_service_client::ClusterServiceCli
 use tokio::sync::watch;
 use tonic::{Code, Status};
 
-use super::{TopologyClient, saved};
+use super::{TopologyClient, revocations, saved};
 use crate::{backoff::Backoff, snapshots::Snapshots};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
@@ -99,7 +99,7 @@ impl Follower {
             let mut next = partial.take().unwrap_or_else(|| Snapshot::clone(&self.snapshots.load()));
             let more = update.more;
             next.apply(Update::try_from(update).map_err(|error| Status::internal(error.to_string()))?);
-            if more {
+            if more || revocations::hand_back(&self.topology, &self.snapshots.load(), &next).await? {
                 partial = Some(next);
                 continue;
             }

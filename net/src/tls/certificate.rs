@@ -37,6 +37,11 @@ impl Certificate {
         })
     }
 
+    /// The first certificate of a PEM file.
+    pub fn first_in(file: &[u8]) -> Option<Self> {
+        Self::parse(super::pem::certificates(file).ok()?.first()?)
+    }
+
     pub(crate) fn of_peer(connection: &rustls::CommonState) -> Option<Self> {
         Self::parse(connection.peer_certificates()?.first()?)
     }

@@ -2,7 +2,7 @@
 
 use std::{rc::Rc, sync::Arc};
 
-use cellgate_model::{AccountName, CertificateAccount, Key, Rights, TenantName, Timestamp};
+use cellgate_model::{AccountName, CertificateAccount, Key, Rights, Snapshot, TenantName, Timestamp};
 use cellgate_proto::Refusal;
 
 /// What audit records and cell tokens say of a caller.
@@ -29,6 +29,8 @@ pub struct Caller {
     pub credential: Rc<Credential>,
     /// Its rights, by tenant. A tenant may come more than once.
     pub coverage: Vec<(TenantName, Rights)>,
+    /// Of a key for all tenants, whose coverage lists each of them.
+    pub rights_on_all: Option<Rights>,
     pub expires_at: Option<Timestamp>,
 }
 
@@ -36,7 +38,7 @@ impl Caller {
     /// One that no key stands behind.
     pub(super) fn new(proof: Proof, account: AccountName, coverage: Vec<(TenantName, Rights)>) -> Self {
         let credential = Rc::new(Credential { account, key_id: None, ids: Vec::new() });
-        Self { proof, credential, coverage, expires_at: None }
+        Self { proof, credential, coverage, rights_on_all: None, expires_at: None }
     }
 
     pub fn anonymous() -> Self {
@@ -47,14 +49,12 @@ impl Caller {
         Self::new(Proof::Certificate, entry.account.clone(), covering(&entry.tenants, entry.rights))
     }
 
-    /// Fails for a key that was revoked or has expired.
-    pub fn of_key(key: &Key, now: Timestamp) -> Result<Self, Refusal> {
-        if key.revoked_at.is_some() {
-            return Err(Refusal::unauthenticated("this key was revoked"));
-        }
-        if let Some(expiry) = key.expires_at.filter(|expiry| *expiry <= now) {
-            return Err(Refusal::unauthenticated(format!("this key expired at {expiry}")));
-        }
+    pub fn of_key(key: &Key, snapshot: &Snapshot, now: Timestamp) -> Result<Self, Refusal> {
+        check_key(key, now)?;
+        let coverage = match key.all_tenants {
+            true => snapshot.tenants.keys().map(|name| (name.clone(), key.rights)).collect(),
+            false => covering(&key.tenants, key.rights),
+        };
         let credential = Credential {
             account: key.account.clone(),
             key_id: Some(key.id.as_str().into()),
@@ -63,7 +63,8 @@ impl Caller {
         Ok(Self {
             proof: Proof::Key,
             credential: Rc::new(credential),
-            coverage: covering(&key.tenants, key.rights),
+            coverage,
+            rights_on_all: key.all_tenants.then_some(key.rights),
             expires_at: key.expires_at,
         })
     }
@@ -85,6 +86,17 @@ impl Caller {
     /// `moment`, unless the credential expires sooner.
     pub fn valid_until(&self, moment: Timestamp) -> Timestamp {
         self.expires_at.map_or(moment, |expiry| expiry.min(moment))
+    }
+}
+
+/// Fails for a key that was revoked or has expired.
+pub fn check_key(key: &Key, now: Timestamp) -> Result<(), Refusal> {
+    if key.revoked_at.is_some() {
+        return Err(Refusal::unauthenticated("this key was revoked"));
+    }
+    match key.expires_at.filter(|expiry| *expiry <= now) {
+        Some(expiry) => Err(Refusal::unauthenticated(format!("this key expired at {expiry}"))),
+        None => Ok(()),
     }
 }
 

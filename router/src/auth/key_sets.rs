@@ -8,8 +8,8 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use cellgate_model::Issuer;
-use cellgate_net::{cluster::Snapshots, files, single_flight::SingleFlight};
+use cellgate_model::{Credentials, Issuer};
+use cellgate_net::{cluster::Snapshots, files, single_flight::SingleFlight, tls};
 use cellgate_proto::Refusal;
 use foldhash::HashMap;
 use jsonwebtoken::jwk::Jwk;
@@ -36,11 +36,19 @@ struct Saved {
     keys: BTreeMap<String, Vec<Jwk>>,
 }
 
+/// The keys that an issuer's `jwks_file` held.
+struct FromFile {
+    text: String,
+    keys: Vec<Jwk>,
+}
+
 /// The keys of all issuers, as they were last fetched.
 pub struct KeySets {
     path: PathBuf,
     saved: Mutex<Saved>,
     on_disk: Mutex<Vec<u8>>,
+    /// By issuer.
+    from_files: Mutex<HashMap<String, FromFile>>,
     /// When the last fetch that has ended began, by issuer.
     asked_at: Mutex<HashMap<String, Instant>>,
     fetches: SingleFlight<String, ()>,
@@ -63,6 +71,7 @@ impl KeySets {
             path,
             saved: saved.into(),
             on_disk: Mutex::default(),
+            from_files: Mutex::default(),
             asked_at: Mutex::default(),
             fetches: SingleFlight::default(),
             waiting: Semaphore::new(WAITING),
@@ -73,11 +82,22 @@ impl KeySets {
     /// `None` if the issuer's keys were never fetched.
     fn known(&self, issuer: &Issuer, id: Option<&str>) -> Option<Option<Jwk>> {
         let saved = self.saved.lock();
-        let keys = saved.keys.get(&issuer.url)?;
-        Some(keys.iter().find(|key| id.map_or(keys.len() == 1, |id| key.common.key_id.as_deref() == Some(id))).cloned())
+        Some(with_id(saved.keys.get(&issuer.url)?, id))
+    }
+
+    fn in_file(&self, issuer: &Issuer, text: &str, id: Option<&str>) -> Option<Jwk> {
+        let mut from_files = self.from_files.lock();
+        if from_files.get(&issuer.url).is_none_or(|read| read.text != text) {
+            let keys = serde_json::from_str(text).ok().and_then(|set| signing_keys(&set)).unwrap_or_default();
+            from_files.insert(issuer.url.clone(), FromFile { text: text.into(), keys });
+        }
+        with_id(&from_files.get(&issuer.url)?.keys, id)
     }
 
     pub async fn key(self: &Arc<Self>, issuer: &Issuer, id: Option<&str>) -> Result<Option<Jwk>, Refusal> {
+        if let Some(text) = &issuer.jwks {
+            return Ok(self.in_file(issuer, text, id));
+        }
         if let Some(Some(key)) = self.known(issuer, id) {
             return Ok(Some(key));
         }
@@ -152,21 +172,49 @@ impl KeySets {
             }
             let settings = snapshots.load().settings.clone();
             for issuer in &settings.issuers {
-                self.refresh(issuer, since).await;
+                if issuer.jwks.is_none() {
+                    self.refresh(issuer, since).await;
+                } else if self.asked_at(issuer).is_some() {
+                    // It was asked before it had a file, and a failure of then must not keep an alert firing.
+                    metrics::gauge!("cellgate_router_issuer_reachable", "issuer" => issuer.url.clone()).set(1);
+                }
             }
             let _ = tokio::time::timeout_at(since + REFRESH_EVERY, changes.changed()).await;
         }
     }
 }
 
+/// A token that names no key can only mean the only one.
+fn with_id(keys: &[Jwk], id: Option<&str>) -> Option<Jwk> {
+    keys.iter().find(|key| id.map_or(keys.len() == 1, |id| key.common.key_id.as_deref() == Some(id))).cloned()
+}
+
+/// A key of a kind that this build does not know spoils no other.
+fn signing_keys(set: &Value) -> Option<Vec<Jwk>> {
+    let for_signing = set["keys"].as_array()?.iter().filter(|key| key["use"] != "enc" && key["kty"] != "oct");
+    Some(for_signing.filter_map(|key| Jwk::deserialize(key).ok()).collect())
+}
+
 fn is_loopback(url: &Url) -> bool {
     url.host_str().is_some_and(cellgate_model::is_loopback)
 }
 
-async fn fetch_json(url: Url) -> anyhow::Result<Value> {
-    let client = reqwest::Client::builder().timeout(TIMEOUT).redirect(reqwest::redirect::Policy::none());
+async fn fetch_json(issuer: &Issuer, url: Url) -> anyhow::Result<Value> {
+    let mut client = reqwest::Client::builder().timeout(TIMEOUT).redirect(reqwest::redirect::Policy::none());
+    if issuer.ca_pem.is_some() {
+        let trust = Credentials { ca_pem: issuer.ca_pem.clone(), ..Credentials::default() };
+        let mut config = Arc::unwrap_or_clone(tls::outside_client_config(&trust)?);
+        config.alpn_protocols.push(b"http/1.1".to_vec());
+        client = client.tls_backend_preconfigured(config);
+    }
     let client = if is_loopback(&url) { client.no_proxy() } else { client }.build()?;
-    let (mut response, mut bytes) = (client.get(url).send().await?.error_for_status()?, Vec::new());
+    let in_words = |error: reqwest::Error| tls::Fault::behind(&error).map_or(error.into(), anyhow::Error::from);
+    let response = client.get(url).send().await.map_err(in_words)?;
+    ensure!(
+        !matches!(response.status().as_u16(), 401 | 403),
+        "it shows its keys only to those who log in, as Kubernetes does: save them to a file, and name it as jwks_file"
+    );
+    let (mut response, mut bytes) = (response.error_for_status()?, Vec::new());
     while let Some(piece) = response.chunk().await? {
         bytes.extend_from_slice(&piece);
         ensure!(bytes.len() <= MAX_BYTES, "its answer is larger than 1 MiB");
@@ -177,7 +225,7 @@ async fn fetch_json(url: Url) -> anyhow::Result<Value> {
 /// Where the issuer's discovery document says that its keys are.
 async fn discover(issuer: &Issuer) -> anyhow::Result<Url> {
     let discovery: Url = format!("{}/.well-known/openid-configuration", issuer.url.trim_end_matches('/')).parse()?;
-    let document = fetch_json(discovery.clone()).await?;
+    let document = fetch_json(issuer, discovery.clone()).await?;
     ensure!(document["issuer"] == issuer.url.as_str(), "its discovery document names another issuer");
     let url: Url = document["jwks_uri"].as_str().context("its discovery document has no jwks_uri")?.parse()?;
     let is_safe = url.scheme() == "https" || (is_loopback(&url) && is_loopback(&discovery));
@@ -190,12 +238,5 @@ async fn fetch_keys(issuer: &Issuer) -> anyhow::Result<Vec<Jwk>> {
         Some(url) => url.parse()?,
         None => discover(issuer).await?,
     };
-    let set = fetch_json(url).await?;
-    // A key of a kind that this build does not know spoils no other.
-    let for_signing = set["keys"]
-        .as_array()
-        .context("its key set has no keys")?
-        .iter()
-        .filter(|key| key["use"] != "enc" && key["kty"] != "oct");
-    Ok(for_signing.filter_map(|key| Jwk::deserialize(key).ok()).collect())
+    signing_keys(&fetch_json(issuer, url).await?).context("its key set has no keys")
 }

@@ -2,13 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
-use cellgate_model::{AccountName, Issuer, IssuerRule, Rights, Snapshot, TenantName, Timestamp, pattern};
+use cellgate_model::{AccountName, Issuer, Rights, Snapshot, TenantName, Timestamp};
 use cellgate_proto::Refusal;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
 use serde_json::Value;
 
 use super::{
     caller::{Caller, Proof, covering},
+    claims::matches,
     key_sets::KeySets,
 };
 
@@ -74,20 +75,11 @@ fn check_times(claims: &Value, now: Timestamp) -> Result<Timestamp, Refusal> {
     Ok(expires_at)
 }
 
-fn matches(rule: &IssuerRule, claims: &Value) -> bool {
-    fn fits(wanted: &str, claim: &Value) -> bool {
-        match claim {
-            Value::String(text) => pattern::matches(wanted, text),
-            Value::Bool(_) | Value::Number(_) => pattern::matches(wanted, &claim.to_string()),
-            Value::Array(items) => items.iter().any(|item| fits(wanted, item)),
-            Value::Null | Value::Object(_) => false,
-        }
-    }
-    rule.claims.iter().all(|(name, wanted)| fits(wanted, &claims[name]))
-}
-
 /// Issuers write scopes under several names, as one text or as a list.
 fn scoped_tenants(issuer: &Issuer, claims: &Value) -> Vec<(TenantName, Rights)> {
+    if issuer.scope_rights == Rights::NONE {
+        return Vec::new();
+    }
     let values = ["scope", "scp", "scopes"].into_iter().map(|name| &claims[name]);
     let values = values.flat_map(|claim| claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice));
     let slugs = values.filter_map(Value::as_str).flat_map(str::split_whitespace);

@@ -8,7 +8,7 @@ use cellgate_proto::Refusal;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
-use super::caller::{Caller, Credential, Proof};
+use super::caller::{Caller, Credential, Proof, check_key};
 
 pub const ISSUER: &str = "cellgate";
 
@@ -88,7 +88,8 @@ pub fn verify(token: &str, snapshot: &Snapshot, now: Timestamp) -> Result<Caller
     // It ends with the key that was traded for it.
     if let Some(id) = &claims.key {
         let key = snapshot.keys.get(id).ok_or_else(invalid)?;
-        expires_at = Caller::of_key(key, now)?.valid_until(expires_at);
+        check_key(key, now)?;
+        expires_at = key.expires_at.map_or(expires_at, |expiry| expiry.min(expires_at));
     }
     let credential = Credential {
         account: AccountName::lossy(&claims.sub),
@@ -100,6 +101,7 @@ pub fn verify(token: &str, snapshot: &Snapshot, now: Timestamp) -> Result<Caller
         proof: Proof::Session { id: claims.jti },
         credential: Rc::new(credential),
         coverage: vec![(tenant, claims.rights.parse().unwrap_or(Rights::NONE))],
+        rights_on_all: None,
         expires_at: Some(expires_at),
     })
 }

@@ -101,7 +101,7 @@ mod tests {
         let mut snapshot = Snapshot::default();
         snapshot.put(Record::Tenant(Tenant::new(TenantName::clone(&open))));
         snapshot.put(Record::Tenant(Tenant { disabled_after: Some(now), ..Tenant::new(TenantName::clone(&closing)) }));
-        snapshot.put(Record::Revocation(Revocation { id: "revoked".into(), at: None, until: None }));
+        snapshot.put(Record::Revocation(Revocation::new("revoked".into(), cellgate_model::Timestamp::now(), None)));
 
         let secs = Duration::from_secs;
         let revoked = ["revoked".to_owned()];

@@ -1,4 +1,4 @@
-//! Passes `ls`, `invalidate` and `transfer` on to topology, with who is asking.
+//! Passes `ls`, `invalidate`, `transfer` and `audit` on to topology, with who is asking.
 
 use std::{sync::Arc, time::Duration};
 
@@ -61,7 +61,11 @@ impl Catalog {
                 let asking = self.begin(call, "Transfer", request, body).await?;
                 self.ask(asking, |mut client, request| async move { client.transfer(request).await }).await
             }
-            _ => Err(Refusal::unimplemented("the catalog has the calls List, Invalidate and Transfer")),
+            "ReadAudit" => {
+                let asking = self.begin(call, "ReadAudit", request, body).await?;
+                self.ask(asking, |mut client, request| async move { client.read_audit(request).await }).await
+            }
+            _ => Err(Refusal::unimplemented("the catalog has no such call")),
         }
     }
 
@@ -124,8 +128,14 @@ impl Catalog {
 fn describe(caller: &Caller, covered: &[&Tenant]) -> BinaryMetadataValue {
     let now = Timestamp::now();
     let rights_on = |tenant: &Tenant| tenant.narrow(caller.rights_on(&tenant.name), now);
-    let rights = covered.iter().map(|tenant| (tenant.name.to_string(), rights_on(tenant).bits())).collect();
-    BinaryMetadataValue::from_bytes(
-        &v1::Caller { account: caller.credential.account.to_string(), rights }.encode_to_vec(),
-    )
+    let account = caller.credential.account.to_string();
+    let described = match caller.rights_on_all {
+        // Thousands of tenants would not fit into a header.
+        Some(rights) => v1::Caller { account, rights_on_all: rights.bits(), ..Default::default() },
+        None => {
+            let rights = covered.iter().map(|tenant| (tenant.name.to_string(), rights_on(tenant).bits())).collect();
+            v1::Caller { account, rights, ..Default::default() }
+        }
+    };
+    BinaryMetadataValue::from_bytes(&described.encode_to_vec())
 }

@@ -9,13 +9,8 @@ use std::{
 };
 
 use anyhow::Context;
-use cellgate_proto::MIB;
-use cellgate_telemetry::audit::rotated_files;
-
-use super::record::{Filter, Record};
-
-/// A record may hold the digests of a whole message.
-const MAX_LINE_BYTES: u64 = 128 * MIB;
+use cellgate_proto::v1::AuditFilter;
+use cellgate_telemetry::audit::{Record, rotated_files};
 
 /// A reader of one audit log.
 pub struct Log {
@@ -47,10 +42,10 @@ impl Log {
     }
 
     /// `None` at the log's present end.
-    pub fn next(&mut self, filter: &Filter) -> anyhow::Result<Option<Record>> {
+    pub fn next(&mut self, filter: &AuditFilter) -> anyhow::Result<Option<Record>> {
         while let Some(line) = self.next_line().with_context(|| format!("cannot read {}", self.name()))? {
             match Record::parse(line) {
-                Some(record) if filter.admits(&record) => return Ok(Some(record)),
+                Some(record) if record.passes(filter) => return Ok(Some(record)),
                 Some(_) => {}
                 None => self.skipped += 1,
             }
@@ -66,8 +61,8 @@ impl Log {
 
     fn next_line(&mut self) -> io::Result<Option<Vec<u8>>> {
         while let Some(file) = self.files.front_mut() {
-            file.by_ref().take(MAX_LINE_BYTES - self.line.len() as u64).read_until(b'\n', &mut self.line)?;
-            if self.line.ends_with(b"\n") || self.line.len() as u64 == MAX_LINE_BYTES {
+            file.by_ref().take(Record::MAX_BYTES - self.line.len() as u64).read_until(b'\n', &mut self.line)?;
+            if self.line.ends_with(b"\n") || self.line.len() as u64 == Record::MAX_BYTES {
                 return Ok(Some(std::mem::take(&mut self.line)));
             }
             if self.files.len() > 1 || self.path.is_none() {

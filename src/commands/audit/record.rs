@@ -1,56 +1,29 @@
-//! An audit record as it is read back: which ones are wanted, and how one looks in a terminal.
+//! The flags that choose audit records, and how a record looks in a terminal.
 
 use std::fmt::{self, Write};
 
-use cellgate_model::{Timestamp, pattern, status::bytes_in_words};
-use serde::Deserialize;
+use cellgate_model::{Timestamp, status::bytes_in_words, wire::time_field};
+use cellgate_proto::v1::AuditFilter;
+use cellgate_telemetry::audit::Record;
 
 use crate::{output, values};
 
-/// One line of an audit log.
-#[derive(Deserialize)]
-pub struct Record {
-    #[serde(skip)]
-    pub line: String,
-    #[serde(skip, default = "Timestamp::now")]
-    pub at: Timestamp,
-    ts: String,
-    rpc: String,
-    instance_name: String,
-    client_id: String,
-    result: String,
-    bytes: u64,
-    digests: Vec<String>,
-    key_id: Option<String>,
-    invocation_id: Option<String>,
-    target: Option<String>,
-    peer: Option<String>,
-    reason: Option<String>,
-    dropped: Option<u64>,
-}
+/// A record as one line for people.
+pub struct Shown<'a>(pub &'a Record);
 
-impl Record {
-    pub fn parse(line: Vec<u8>) -> Option<Self> {
-        let mut line = String::from_utf8(line).ok()?;
-        line.truncate(line.trim_end().len());
-        let record: Self = serde_json::from_str(&line).ok()?;
-        Some(Self { at: Timestamp::parse(&record.ts)?, line, ..record })
-    }
-}
-
-impl fmt::Display for Record {
+impl fmt::Display for Shown<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { ts, result, instance_name, client_id, rpc, .. } = self;
+        let Record { ts, result, instance_name, client_id, rpc, .. } = self.0;
         let mut text = format!("{ts} {result:<9} {instance_name:<14} {client_id:<12} {rpc:<18}");
-        write!(text, " {:>9}", bytes_in_words(self.bytes))?;
-        if let Some((first, others)) = self.digests.split_first() {
+        write!(text, " {:>9}", bytes_in_words(self.0.bytes))?;
+        if let Some((first, others)) = self.0.digests.split_first() {
             write!(text, " {first}")?;
             if !others.is_empty() {
                 write!(text, " +{}", others.len())?;
             }
         }
-        let dropped = self.dropped.map(|count| format!("{count} records were dropped"));
-        for detail in [&self.target, &self.peer, &self.reason, &dropped].into_iter().flatten() {
+        let dropped = self.0.dropped.map(|count| format!("{count} records were dropped"));
+        for detail in [&self.0.target, &self.0.peer, &self.0.reason, &dropped].into_iter().flatten() {
             write!(text, " {detail}")?;
         }
         // Callers choose much of this text, and must not steer the terminal or forge a line with it.
@@ -88,27 +61,21 @@ pub struct Filter {
     until: Option<Timestamp>,
 }
 
-impl Filter {
-    pub fn admits(&self, record: &Record) -> bool {
-        let fits = |wanted: &Option<String>, text| wanted.as_ref().is_none_or(|wanted| pattern::matches(wanted, text));
-        let has_digest = |wanted: &str| {
-            let wanted = wanted.split_once('/').map_or(wanted, |(hash, _size)| hash);
-            record.digests.iter().any(|digest| {
-                let hex = digest.split_once(':').filter(|_| !wanted.contains(':')).map_or(&**digest, |(_, hex)| hex);
-                hex.starts_with(wanted)
-            })
-        };
-        let is_wanted = || {
-            fits(&self.tenant, &record.instance_name)
-                && (fits(&self.account, &record.client_id) || self.account == record.key_id)
-                && fits(&self.rpc, &record.rpc)
-                && (self.result.is_empty() || self.result.contains(&record.result))
-                && self.digest.as_deref().is_none_or(has_digest)
-                && (self.invocation.is_none() || self.invocation == record.invocation_id)
-        };
-        let is_in_time =
-            self.since.is_none_or(|since| since <= record.at) && self.until.is_none_or(|end| record.at < end);
-        // A gap may hide records that would have passed.
-        is_in_time && (record.dropped.is_some() || is_wanted())
+impl TryFrom<Filter> for AuditFilter {
+    type Error = anyhow::Error;
+
+    fn try_from(flags: Filter) -> anyhow::Result<Self> {
+        let Filter { tenant, account, rpc, result, digest, invocation, since, until } = flags;
+        values::check_period(since, until)?;
+        Ok(Self {
+            tenant,
+            account,
+            rpc,
+            results: result,
+            digest,
+            invocation,
+            since: time_field(since),
+            until: time_field(until),
+        })
     }
 }

@@ -53,7 +53,7 @@ impl Viewer {
     pub fn may_see(&self, tenant: &str) -> bool {
         match self {
             Self::Local => true,
-            Self::Admin(key) => key.tenants.iter().any(|own| own.as_str() == tenant),
+            Self::Admin(key) => key.covers(tenant),
         }
     }
 
@@ -68,6 +68,7 @@ impl Viewer {
         }
         // An error quotes the file.
         status.config.error = None;
+        status.config.warnings.clear();
         status
     }
 }

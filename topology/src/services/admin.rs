@@ -5,16 +5,17 @@ use std::path::Path;
 use cellgate_config::{Config, Problems};
 use cellgate_model::{Role, Timestamp};
 use cellgate_proto::v1::{
-    CreateKeyRequest, CreateKeyResponse, Empty, GetStatusResponse, ListKeysResponse, PlanRequest, PlanResponse,
+    self, CreateKeyRequest, CreateKeyResponse, Empty, GetStatusResponse, ListKeysResponse, PlanRequest, PlanResponse,
     PurgeTenantRequest, RevokeIdentityRequest, RevokeKeyRequest, RotateSecretResponse,
     admin_service_server::AdminService,
 };
 use tonic::{Request, Response, Status};
 
-use super::{Services, keys, rotation};
+use super::{Services, editing, keys, rotation};
 use crate::{
     caller::{Answer, Caller},
     heartbeats::Heartbeats,
+    identities::Identities,
     reconcile::{self, placement, plan},
     reports::UsageTable,
     state::{Draft, State},
@@ -55,7 +56,9 @@ impl AdminService for Services {
         let usage = self.authority.database.usage().await?;
         let state = self.authority.state();
         let heartbeats = self.authority.tracker.latest();
-        let planned = tokio::task::spawn_blocking(move || dry_run(&request, &state, &heartbeats, &usage)).await;
+        let applied = self.folder.applied_config();
+        let plan = move || dry_run(&request, &state, Config::load(&applied).ok(), &heartbeats, &usage);
+        let planned = tokio::task::spawn_blocking(plan).await;
         match planned.map_err(|error| Status::internal(error.to_string()))? {
             Ok(changes) => Ok(Response::new(PlanResponse { changes })),
             Err(problems) => Err(Status::invalid_argument(problems.to_string())),
@@ -78,12 +81,36 @@ impl AdminService for Services {
         rotation::revoke_identity(&self.authority, &as_admin(request)?.name).await?;
         Ok(Response::new(Empty {}))
     }
+
+    async fn list_identities(&self, request: Request<Empty>) -> Answer<v1::ListIdentitiesResponse> {
+        as_admin(request)?;
+        self.authority.sync().await?;
+        let mut known = Identities::in_folder(&self.folder);
+        known.extend(self.callers.lock().clone().into_list());
+        known.add_records(&self.authority.state().snapshot);
+        Ok(Response::new(v1::ListIdentitiesResponse { identities: known.into_list() }))
+    }
+
+    async fn list_tenants(&self, request: Request<Empty>) -> Answer<v1::ListTenantsResponse> {
+        as_admin(request)?;
+        let state = self.authority.state();
+        let listed = state.snapshot.tenants.values().filter(|tenant| tenant.removed_at.is_none());
+        let mut tenants: Vec<v1::Tenant> = listed.map(|tenant| (&**tenant).into()).collect();
+        tenants.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(Response::new(v1::ListTenantsResponse { tenants }))
+    }
+
+    async fn edit_config(&self, request: Request<v1::EditConfigRequest>) -> Answer<v1::EditConfigResponse> {
+        let change = as_admin(request)?.edit.ok_or_else(|| Status::unimplemented("this edit is not known"))?;
+        editing::edit(&self.authority, self.config.clone(), change).await.map(Response::new)
+    }
 }
 
 /// Applies a file to a draft that is never committed, and says what changed.
 fn dry_run(
     request: &PlanRequest,
     state: &State,
+    applied: Option<Config>,
     heartbeats: &Heartbeats,
     usage: &UsageTable,
 ) -> Result<Vec<String>, Problems> {
@@ -93,7 +120,9 @@ fn dry_run(
     let now = Timestamp::now();
     let mut draft = Draft::of(state);
     reconcile::apply_config(&mut draft, &config, heartbeats, now).map_err(|faults| Problems::new(file, faults))?;
-    Ok(plan::describe(state, &draft, usage, now))
+    let mut changes = plan::describe(state, &draft, usage, now);
+    changes.extend(applied.iter().flat_map(|applied| plan::describe_files(applied, &config)));
+    Ok(changes)
 }
 
 fn purge(draft: &mut Draft, name: &str, now: Timestamp) -> Result<(), Status> {

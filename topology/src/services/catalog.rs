@@ -10,8 +10,8 @@ use cellgate_model::{
     CellId, Placement, Removal, Rights, Tenant, TenantName, Timestamp, catalog::Page, wire::optional_time,
 };
 use cellgate_proto::v1::{
-    EntryKind, Filter, ImportRequest, InvalidateRequest, ListRequest, ListResponse, Tally, TransferRequest,
-    catalog_service_server::CatalogService,
+    EntryKind, Filter, ImportRequest, InvalidateRequest, ListRequest, ListResponse, ReadAuditRequest,
+    ReadAuditResponse, Tally, TransferRequest, catalog_service_server::CatalogService,
 };
 use tonic::{Request, Response, Status};
 
@@ -87,7 +87,12 @@ impl CatalogService for Services {
             let removal = InvalidateRequest { filter: Some(filter), dry_run: false };
             tally.unanswered = self.remove(&requester, &[from], removal).await?.unanswered;
         }
-        Ok(Response::new(tally))
+        Ok(Response::new(Tally { account: requester.account.to_string(), ..tally }))
+    }
+
+    async fn read_audit(&self, request: Request<ReadAuditRequest>) -> Answer<ReadAuditResponse> {
+        let requester = Requester::of(&request)?;
+        self.audit_logs.read(&self.authority, &requester, request.into_inner()).await.map(Response::new)
     }
 }
 
@@ -130,6 +135,7 @@ impl Services {
             entries: largest.values().map(|tally| tally.entries).sum(),
             bytes: largest.values().map(|tally| tally.bytes).sum(),
             unanswered,
+            account: requester.account.to_string(),
             ..Tally::default()
         })
     }

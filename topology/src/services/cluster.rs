@@ -13,7 +13,7 @@ use cellgate_proto::{
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use super::{Services, membership, watch};
+use super::{Services, membership, rotation, watch};
 use crate::{
     caller::{Answer, Caller},
     reports::Registration,
@@ -92,7 +92,7 @@ impl ClusterService for Services {
         let now = Timestamp::now();
         let expires_at = Timestamp::from_millis(expires_at).clamp(now, now + MAX_SESSION);
         // A cell token that was signed for it at the last moment lives on for a while.
-        let revocation = Revocation { id, at: Some(now), until: Some(expires_at + token::LIFETIME) };
+        let revocation = Revocation::new(id, now, Some(expires_at + token::LIFETIME));
         let revoke = |draft: &mut Draft| {
             if draft.snapshot.revocations.len() >= MAX_REVOCATIONS {
                 return Err(Status::resource_exhausted(format!("{MAX_REVOCATIONS} revocations are in force already")));
@@ -103,6 +103,16 @@ impl ClusterService for Services {
         self.authority.change(revoke).await?;
         self.authority.await_routers().await;
         Ok(Response::new(Empty {}))
+    }
+
+    async fn reinstate_revocations(
+        &self,
+        request: Request<v1::ReinstateRevocationsRequest>,
+    ) -> Answer<v1::ReinstateRevocationsResponse> {
+        let caller = Caller::of(&request)?;
+        let revocations = request.into_inner().revocations.into_iter().map(Revocation::from).collect();
+        let in_force = rotation::reinstate(&self.authority, &caller, revocations).await?;
+        Ok(Response::new(v1::ReinstateRevocationsResponse { in_force }))
     }
 
     async fn renew_certificate(&self, request: Request<RenewCertificateRequest>) -> Answer<RenewCertificateResponse> {

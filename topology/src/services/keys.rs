@@ -26,8 +26,10 @@ const EDIT_LAG: Duration = Duration::from_secs(2);
 pub async fn create(authority: &Authority, request: CreateKeyRequest) -> Result<CreateKeyResponse, Status> {
     let account: AccountName = request.account.parse().map_err(Refusal::from)?;
     let rights = Rights::from_bits(request.rights);
-    if !(1..=MAX_TENANTS_PER_KEY).contains(&request.tenants.len()) || rights == Rights::NONE {
-        return Err(Status::invalid_argument(format!("a key needs a right, and 1 to {MAX_TENANTS_PER_KEY} tenants")));
+    let allowed = if request.all_tenants { 0..=0 } else { 1..=MAX_TENANTS_PER_KEY };
+    if !allowed.contains(&request.tenants.len()) || rights == Rights::NONE {
+        let rule = format!("a key needs a right, and either 1 to {MAX_TENANTS_PER_KEY} tenants or all of them");
+        return Err(Status::invalid_argument(rule));
     }
     let created_at = Timestamp::now();
     let expires_at = optional_time(request.expires_at);
@@ -46,10 +48,12 @@ pub async fn create(authority: &Authority, request: CreateKeyRequest) -> Result<
             secret_sha256: key::hash(&text).to_vec().into(),
             account: account.clone(),
             tenants,
+            all_tenants: request.all_tenants,
             rights,
             created_at,
             expires_at,
             revoked_at: None,
+            revocation_seal: Default::default(),
         }));
         Ok(())
     };
@@ -87,7 +91,7 @@ pub async fn revoke(authority: &Authority, id: &str) -> Result<(), Status> {
             return Err(Status::not_found("there is no key with this id: see `cellgate key list`"));
         };
         if key.revoked_at.is_none() {
-            let revocation = Revocation { id: id.into(), at: Some(now), until: Some(now + KEY_REVOCATION_KEPT) };
+            let revocation = Revocation::new(id.into(), now, Some(now + KEY_REVOCATION_KEPT));
             draft.put(Record::Key(Key { revoked_at: Some(now), ..Key::clone(&key) }));
             draft.put(Record::Revocation(revocation));
         }

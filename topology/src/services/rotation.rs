@@ -1,11 +1,13 @@
 //! Replaces the master secret in two steps: everybody accepts a new epoch, and only then are tokens signed under it.
 
+use std::sync::Arc;
+
 use cellgate_model::{CellId, Record, Revocation, Role, Timestamp, Version};
 use cellgate_net::random;
 use cellgate_proto::Refusal;
 use tonic::Status;
 
-use crate::{authority::Authority, reconcile::secrets, state::Draft};
+use crate::{authority::Authority, caller::Caller, reconcile::secrets, revocations, state::Draft};
 
 /// An epoch that everybody has been sent, and that nobody signs with yet.
 struct Offer {
@@ -35,12 +37,45 @@ pub async fn revoke_identity(authority: &Authority, name: &str) -> Result<(), St
         ));
     }
     let revoke = |draft: &mut Draft| {
-        let revocation = Revocation { id: Revocation::id_of_identity(name), at: Some(Timestamp::now()), until: None };
+        let revocation = Revocation::new(Revocation::id_of_identity(name), Timestamp::now(), None);
         draft.put(Record::Revocation(revocation));
         Ok(())
     };
     authority.change(revoke).await?;
-    // A theft does not wait for a cell that is behind.
+    rotate_after_theft(authority).await
+}
+
+/// Takes back the revocations that a router or a cell has kept through a restore. Says how many of them hold now.
+pub async fn reinstate(
+    authority: &Arc<Authority>,
+    caller: &Caller,
+    mut handed: Vec<Revocation>,
+) -> Result<u64, Status> {
+    handed.retain(|revocation| revocation.is_sealed_by(&authority.secret));
+    let reinstated = authority.change(|draft| Ok(revocations::reinstate(draft, &handed, Timestamp::now()))).await?;
+    if !reinstated.is_empty() {
+        let (from, what) = (&caller.certificate.name, revocations::in_words(&reinstated));
+        tracing::warn!("{from} knew of revocations that the database had lost, and they hold again: {what}");
+    }
+    if reinstated.iter().any(|revocation| revocation.identity().is_some()) {
+        // The restore has brought back an epoch that the thief knows. The caller cannot take a new one while it waits here.
+        let authority = authority.clone();
+        tokio::spawn(async move {
+            if let Err(status) = rotate_after_theft(&authority).await {
+                tracing::error!("cannot rotate the master secret, so run `cellgate rotate`: {}", status.message());
+            }
+        });
+    }
+    // The caller waits for an update with those that count, so they are looked for in what it is sent.
+    let mut visible = authority.state().snapshot.clone();
+    if caller.role != Role::Router {
+        visible.keys = Arc::default();
+    }
+    Ok(handed.iter().filter(|revocation| visible.upholds(revocation)).count() as u64)
+}
+
+/// A theft does not wait for a cell that is behind.
+async fn rotate_after_theft(authority: &Authority) -> Result<(), Status> {
     let offer = offer_epoch(authority).await?;
     sign_with(authority, offer.epoch).await
 }

@@ -57,6 +57,10 @@ impl Audience {
     pub fn tailor(self, mut record: Record, root: &Secret, secrets: &Secrets) -> Record {
         match &mut record {
             Record::Secrets(secrets) => self.derive_secrets(secrets, root),
+            Record::Revocation(revocation) => revocation.seal = revocation.seal_under(root),
+            Record::Key(key) => {
+                key.revocation_seal = key.revocation().map(|own| own.seal_under(root)).unwrap_or_default()
+            }
             Record::Settings(settings) => self.narrow_settings(settings),
             Record::Tenant(tenant) if self == Self::Router => tenant.removals.clear(),
             Record::Grant(grant) if grant.external.is_none() => grant.token = token_for(grant, root, secrets),
