@@ -1,16 +1,19 @@
 //! SQLite or PostgreSQL, in SQL that both understand.
 
 mod claims;
+mod copier;
+mod copy;
 mod dump;
 mod error;
 mod key_use;
+mod mend;
 mod metadata;
 mod postgres;
 mod records;
 mod replicas;
 mod transaction;
 
-use std::time::Duration;
+use std::{path::Path, time::Duration};
 
 use anyhow::{Context, ensure};
 use cellgate_net::{backoff::Backoff, random};
@@ -20,11 +23,12 @@ use sqlx::{
     sqlite::{SqliteConnectOptions, SqliteJournalMode},
 };
 
-pub use self::{dump::Dump, replicas::ReplicaRow};
 use self::{
+    copier::Copier,
     error::DatabaseError,
     transaction::{Access, Pool, Query},
 };
+pub use self::{dump::Dump, replicas::ReplicaRow};
 use crate::folder::ClusterFolder;
 
 /// In order. A released one is never changed: add the next.
@@ -37,6 +41,9 @@ pub struct Database {
     pool: Pool,
     /// PostgreSQL, which other replicas may be using too.
     pub is_shared: bool,
+    folder: ClusterFolder,
+    /// For SQLite, in the topology that serves it.
+    copier: Option<Copier>,
 }
 
 /// `($1, $2), ($3, $4)` for two rows of two columns.
@@ -46,8 +53,8 @@ fn placeholders(rows: usize, columns: usize) -> String {
     (0..rows).map(|number| format!("({})", row(number))).collect::<Vec<_>>().join(", ")
 }
 
-async fn open_sqlite(folder: &ClusterFolder) -> anyhow::Result<Pool> {
-    let file = std::path::absolute(folder.topology_state().join("topology.db"))?;
+async fn open_sqlite(file: &Path) -> anyhow::Result<Pool> {
+    let file = std::path::absolute(file)?;
     let options = SqliteConnectOptions::new().filename(&file).create_if_missing(true);
     let pool = postgres::pool_options().connect_with(options.journal_mode(SqliteJournalMode::Wal)).await;
     Ok(Pool::Sqlite(pool.map_err(DatabaseError::Failed).with_context(|| format!("cannot open {}", file.display()))?))
@@ -56,21 +63,47 @@ async fn open_sqlite(folder: &ClusterFolder) -> anyhow::Result<Pool> {
 impl Database {
     /// `url` is PostgreSQL's; without it the database is a file in the cluster folder.
     pub async fn open(folder: &ClusterFolder, url: Option<&str>) -> anyhow::Result<Self> {
-        let pool = match url {
-            Some(url) => Pool::Postgres(Box::new(postgres::Server::new(url)?)),
-            None => open_sqlite(folder).await?,
-        };
-        let database = Self { pool, is_shared: url.is_some() };
-        database.migrate().await.context("cannot open the database")?;
+        match url {
+            Some(url) => Self::over(Pool::Postgres(Box::new(postgres::Server::new(url)?)), folder).await,
+            None => Self::open_file(&folder.database(), folder).await,
+        }
+    }
+
+    async fn open_file(file: &Path, folder: &ClusterFolder) -> anyhow::Result<Self> {
+        Self::over(open_sqlite(file).await?, folder).await
+    }
+
+    async fn over(pool: Pool, folder: &ClusterFolder) -> anyhow::Result<Self> {
+        let database =
+            Self { is_shared: matches!(pool, Pool::Postgres(_)), pool, folder: folder.clone(), copier: None };
+        if let Err(error) = database.migrate().await {
+            database.close().await;
+            return Err(error.context("cannot open the database"));
+        }
         Ok(database)
     }
 
-    /// Waits for a server that is not up yet, as when both are started together.
+    /// Opens the file after a check for damage, and keeps a copy of it from then on.
+    async fn open_with_copy(folder: &ClusterFolder) -> anyhow::Result<Self> {
+        Self::mend(folder).await?;
+        let mut database = Self::open(folder, None).await?;
+        if let Pool::Sqlite(pool) = &database.pool {
+            let handle =
+                Self { pool: Pool::Sqlite(pool.clone()), is_shared: false, folder: folder.clone(), copier: None };
+            database.copier = Some(Copier::start(handle, folder.database_copy()).await);
+        }
+        Ok(database)
+    }
+
+    /// For the topology that serves it. Waits for a server that is not up yet, as when both are started together.
     pub async fn open_with_retry(folder: &ClusterFolder, url: Option<&str>) -> anyhow::Result<Self> {
+        if url.is_none() {
+            return Self::open_with_copy(folder).await;
+        }
         let mut backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(2));
         loop {
             match Self::open(folder, url).await {
-                Err(error) if url.is_some() && error.downcast_ref().is_some_and(DatabaseError::is_transient) => {
+                Err(error) if error.downcast_ref().is_some_and(DatabaseError::is_transient) => {
                     tracing::warn!("waiting for the database: {}", error.root_cause());
                     backoff.pause().await;
                 }
@@ -122,6 +155,9 @@ impl Database {
     }
 
     pub async fn close(&self) {
+        if let Some(copier) = &self.copier {
+            copier.finish(self).await;
+        }
         let _ = tokio::time::timeout(Duration::from_secs(1), self.pool.close()).await;
     }
 }

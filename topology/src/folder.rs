@@ -1,5 +1,7 @@
 //! The cluster folder: where each of its files is.
 
+pub(crate) mod fingerprints;
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -31,12 +33,36 @@ impl ClusterFolder {
         self.0.join("secrets/ca.key")
     }
 
-    fn secret(&self) -> PathBuf {
+    pub(crate) fn secret(&self) -> PathBuf {
         self.0.join("secrets/master.key")
     }
 
     pub(crate) fn topology_state(&self) -> PathBuf {
         self.0.join("topology")
+    }
+
+    pub(crate) fn database(&self) -> PathBuf {
+        self.topology_state().join("topology.db")
+    }
+
+    pub(crate) fn database_copy(&self) -> PathBuf {
+        self.topology_state().join("topology.copy")
+    }
+
+    /// The hashes of the secrets that topology last started with.
+    pub(crate) fn fingerprints(&self) -> PathBuf {
+        self.topology_state().join("fingerprints")
+    }
+
+    /// Names a file that nothing can make again, and the cure.
+    pub(crate) fn damaged_secret(&self, file: &Path) -> String {
+        let name = file.strip_prefix(&self.0).unwrap_or(file).display();
+        format!(
+            "{} is damaged, and cannot be made again: copy it from another topology, or from a backup with \
+             `tar -xf BACKUP -C {} {name}`",
+            file.display(),
+            self.0.display()
+        )
     }
 
     /// The last config.toml that was valid.
@@ -70,12 +96,20 @@ impl ClusterFolder {
         files::write_private(&self.secret(), text.as_bytes())
     }
 
+    /// Also notes all secrets as they are now, so that a later start can tell if one is damaged.
     pub(crate) fn read_secret(&self) -> anyhow::Result<Secret> {
         let text = String::from_utf8_lossy(&files::read(&self.secret())?).into_owned();
         let bytes = text.strip_prefix(SECRET_HEADER).and_then(|hex| const_hex::decode(hex.trim()).ok());
-        bytes
-            .and_then(|bytes| Secret::from_bytes(&bytes))
-            .with_context(|| format!("{} is damaged, or of a newer format", self.secret().display()))
+        let secret = bytes.and_then(|bytes| Secret::from_bytes(&bytes));
+        let secret = secret.with_context(|| self.unusable_secret())?;
+        if let Err(error) = fingerprints::save(self) {
+            tracing::warn!("damage to the secrets would go unnoticed: {error:#}");
+        }
+        Ok(secret)
+    }
+
+    fn unusable_secret(&self) -> String {
+        format!("{}. Or it is of a newer format", self.damaged_secret(&self.secret()))
     }
 
     /// The `[topology]` of `config` or, while that file is invalid, of the last one that was applied.

@@ -14,7 +14,7 @@ use rcgen::{
 };
 use time::OffsetDateTime;
 
-use crate::folder::ClusterFolder;
+use crate::folder::{ClusterFolder, fingerprints};
 
 /// Each process renews its own halfway through.
 pub const LIFETIME: Duration = Duration::from_hours(365 * 24);
@@ -54,13 +54,13 @@ impl Ca {
 
     pub fn load(folder: &ClusterFolder) -> anyhow::Result<Self> {
         folder.check_exists()?;
-        let text = |path: &Path| anyhow::Ok(String::from_utf8(files::read(path)?)?);
-        let (key, certificate_pem) = (text(&folder.ca_key())?, text(&folder.ca_certificate())?);
-        let issuer = KeyPair::from_pem(&key).and_then(|key| Issuer::from_ca_cert_pem(&certificate_pem, key));
-        Ok(Self {
-            issuer: issuer.with_context(|| format!("the CA in {} is damaged", folder.0.display()))?,
-            certificate_pem,
-        })
+        fingerprints::check(folder)?;
+        let text = |path: &Path| anyhow::Ok(String::from_utf8_lossy(&files::read(path)?).into_owned());
+        let key =
+            KeyPair::from_pem(&text(&folder.ca_key())?).with_context(|| folder.damaged_secret(&folder.ca_key()))?;
+        let certificate_pem = text(&folder.ca_certificate())?;
+        let issuer = Issuer::from_ca_cert_pem(&certificate_pem, key);
+        Ok(Self { issuer: issuer.with_context(|| folder.damaged_secret(&folder.ca_certificate()))?, certificate_pem })
     }
 
     /// The certificate, followed by the CA's.

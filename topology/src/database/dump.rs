@@ -3,36 +3,53 @@
 use anyhow::ensure;
 use cellgate_net::random;
 use prost::Message;
-use sqlx::{AssertSqlSafe, Row as _};
+use sqlx::{AssertSqlSafe, Row as _, any::AnyRow};
 
 use super::{Access, Database, MIGRATIONS, placeholders};
 
-/// Each with the kinds of its columns: text, number or bytes.
-const TABLES: [(&str, &str); 5] =
-    [("records", "tnnb"), ("claim_owners", "ttn"), ("claims", "tttt"), ("metadata", "tnb"), ("key_use", "tn")];
+/// A table's name, and the kinds of its columns: text, number or bytes.
+type Table = (&'static str, &'static str);
+
+pub(super) const RECORDS: Table = ("records", "tnnb");
+const TABLES: [Table; 5] =
+    [RECORDS, ("claim_owners", "ttn"), ("claims", "tttt"), ("metadata", "tnb"), ("key_use", "tn")];
 
 /// Every row that a backup holds.
 #[derive(Clone, PartialEq, Message)]
 pub struct Dump {
     #[prost(uint32, tag = 1)]
-    schema: u32,
+    pub(super) schema: u32,
     #[prost(int64, tag = 2)]
-    version: i64,
+    pub(super) version: i64,
     #[prost(message, repeated, tag = 3)]
-    rows: Vec<Row>,
+    pub(super) rows: Vec<Row>,
 }
 
 /// Its columns of each kind, in order.
 #[derive(Clone, PartialEq, Message)]
-struct Row {
+pub(super) struct Row {
     #[prost(string, tag = 1)]
-    table: String,
+    pub(super) table: String,
     #[prost(string, repeated, tag = 2)]
-    texts: Vec<String>,
+    pub(super) texts: Vec<String>,
     #[prost(int64, repeated, tag = 3)]
-    numbers: Vec<i64>,
+    pub(super) numbers: Vec<i64>,
     #[prost(bytes = "vec", repeated, tag = 4)]
-    bytes: Vec<Vec<u8>>,
+    pub(super) bytes: Vec<Vec<u8>>,
+}
+
+impl Row {
+    pub(super) fn read((table, kinds): Table, found: &AnyRow) -> sqlx::Result<Self> {
+        let mut row = Self { table: table.into(), ..Self::default() };
+        for (column, kind) in kinds.chars().enumerate() {
+            match kind {
+                't' => row.texts.push(found.try_get(column)?),
+                'n' => row.numbers.push(found.try_get(column)?),
+                _ => row.bytes.push(found.try_get(column)?),
+            }
+        }
+        Ok(row)
+    }
 }
 
 impl Database {
@@ -42,15 +59,7 @@ impl Database {
         let mut dump = Dump { schema: MIGRATIONS.len() as u32, version, rows: Vec::new() };
         for (table, kinds) in TABLES {
             for found in transaction.rows(sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}")))).await? {
-                let mut row = Row { table: table.into(), ..Row::default() };
-                for (column, kind) in kinds.chars().enumerate() {
-                    match kind {
-                        't' => row.texts.push(found.try_get(column)?),
-                        'n' => row.numbers.push(found.try_get(column)?),
-                        _ => row.bytes.push(found.try_get(column)?),
-                    }
-                }
-                dump.rows.push(row);
+                dump.rows.push(Row::read((table, kinds), &found)?);
             }
         }
         Ok(dump)
@@ -62,10 +71,15 @@ impl Database {
 
     /// Replaces everything, under a new lineage, so that routers and cells take it though its version is lower.
     pub async fn load(&self, dump: &Dump) -> anyhow::Result<()> {
+        self.load_as(dump, &random::id()).await?;
+        Ok(self.forget_replaced()?)
+    }
+
+    pub(super) async fn load_as(&self, dump: &Dump, lineage: &str) -> anyhow::Result<()> {
         ensure!(dump.schema as usize <= MIGRATIONS.len(), "the backup was made by a newer cellgate");
         let mut transaction = self.pool.begin(Access::Write).await?.for_whole_tables();
         let head = sqlx::query("UPDATE head SET lineage = $1, version = $2");
-        transaction.execute(head.bind(random::id()).bind(dump.version)).await?;
+        transaction.execute(head.bind(lineage).bind(dump.version)).await?;
         for (table, kinds) in TABLES {
             transaction.execute(AssertSqlSafe(format!("DELETE FROM {table}"))).await?;
             for rows in dump.rows.iter().filter(|row| row.table == table).collect::<Vec<_>>().chunks(200) {

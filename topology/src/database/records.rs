@@ -10,7 +10,7 @@ use super::{Access, Database, DatabaseError, placeholders, transaction::Transact
 use crate::state::Change;
 
 /// A removed record's row stays for this many versions, so that other replicas learn of it.
-const HISTORY: u64 = 10_000;
+pub(super) const HISTORY: u64 = 10_000;
 const ROWS_PER_STATEMENT: usize = 200;
 
 impl Database {
@@ -48,6 +48,9 @@ impl Database {
         let forget = sqlx::query("DELETE FROM records WHERE removed = 1 AND version = $1");
         transaction.execute(forget.bind(number - HISTORY as i64)).await?;
         transaction.commit().await?;
+        if let Some(copier) = &self.copier {
+            copier.catch_up(self).await;
+        }
         Ok(true)
     }
 }
