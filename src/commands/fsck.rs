@@ -13,7 +13,7 @@ use crate::output;
 pub struct Args {
     /// The data folder of a cell that is stopped
     data_dir: PathBuf,
-    /// Mark damaged content as missing, and remove stray files
+    /// Repair the index, mark damaged content as missing, and remove stray files
     #[arg(long)]
     repair: bool,
 }
@@ -26,13 +26,18 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     })?;
     bar.finish_and_clear();
     report.faults.iter().try_for_each(output::line)?;
+    ensure!(
+        report.is_complete,
+        "the index is damaged: run again with --repair, or start the cell, which repairs it too"
+    );
+    if report.lost_entries > 0 {
+        output::line(format!("{} entries could not be saved", report.lost_entries))?;
+    }
     let (faults, size) = (report.faults.len(), bytes_in_words(report.stored_bytes));
     output::line(format!(
         "{} entries, {} contents, {size}: {faults} faults, {} repaired",
         report.entries, report.contents, report.repaired
     ))?;
-    let fix =
-        if args.repair { "start the cell on an empty folder to be rid of them" } else { "run again with --repair" };
-    ensure!(faults == report.repaired, "the folder has faults: {fix}");
+    ensure!(faults == report.repaired, "the folder has faults: run again with --repair");
     Ok(())
 }

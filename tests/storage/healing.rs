@@ -1,6 +1,11 @@
 //! Damaged files and full disks.
 
 mod files;
+mod full_disk;
+mod index;
+mod random;
+mod sample;
+mod topology;
 
 use crate::support::*;
 

@@ -65,6 +65,11 @@ impl LocalCopy {
         self.store.check_size(size)
     }
 
+    /// Fails while the disk takes no content.
+    pub fn check_writable(&self) -> Result<()> {
+        self.store.check_writable()
+    }
+
     /// One answer for each key, in order.
     pub async fn find(&self, keys: &[Key], touch: Touch) -> Result<Vec<Option<Found>>> {
         self.store.find(keys, touch).await

@@ -90,7 +90,16 @@ impl<'a> Copies<'a> {
         Ok(present)
     }
 
-    async fn next_piece(&mut self) -> Result<Option<Piece>, Refusal> {
+    /// The entries, of a stream that holds no content.
+    pub async fn into_entries(mut self) -> Result<Vec<(Key, Entry)>, Refusal> {
+        let mut entries = Vec::new();
+        while let Some(piece) = self.next_piece().await? {
+            entries.extend(piece.item.and_then(|item| Key::from_bytes(&item.key).zip(item.entry)));
+        }
+        Ok(entries)
+    }
+
+    pub async fn next_piece(&mut self) -> Result<Option<Piece>, Refusal> {
         match self.peeked.take() {
             Some(piece) => Ok(Some(piece)),
             None => self.pieces.message().await.map_err(|status| peer_fault(self.peer, status.message())),

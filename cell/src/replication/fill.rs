@@ -5,6 +5,7 @@ mod external;
 mod presence;
 mod replica;
 mod retry;
+mod unstored;
 mod upstream;
 
 use std::sync::Arc;

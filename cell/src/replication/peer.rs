@@ -136,7 +136,7 @@ impl Peer {
         held: Vec<Option<Entry>>,
         touch: Touch,
         reach: Reach<'_>,
-    ) -> Result<Copies<'_>, Refusal> {
+    ) -> Result<Copies<'static>, Refusal> {
         let wanted = wants.iter().zip(held).map(|(want, held)| to_wanted(want, held));
         let request = self.request(to_request(wanted, touch, reach));
         let response = self.client().fetch(request).await.map_err(|status| self.fault(status))?;

@@ -86,6 +86,7 @@ impl FillSource for Screen {
         }
         let entries = lookup.local.entries(Want::keys(wants)).await?;
         for ((want, entry), found) in wants.iter().zip(entries).zip(found) {
+            let entry = found.as_ref().and_then(Found::elsewhere).map(|place| place.entry().clone()).or(entry);
             // The sweep may have come by since the value was found.
             if entry.is_none_or(|entry| entry.is_removal() || is_removed(&self.record, &want.key, &entry)) {
                 *found = None;

@@ -176,18 +176,24 @@ async fn send_entries(session: Arc<Session>, question: Question, sink: Sink<Piec
     let Question { wants, held, touch, through } = question;
     let local = session.local();
     let keys = Want::keys(&wants);
-    match through {
-        Some(cache) => drop(cache.find(&wants, touch).await?),
-        None if touch != Touch::None => drop(local.find(&keys, touch).await?),
-        None => {}
+    let mut found = match through {
+        Some(cache) => cache.find(&wants, touch).await?,
+        None if touch != Touch::None => local.find(&keys, touch).await?,
+        None => Vec::new(),
+    };
+    // What this cell had no room for, it hands on.
+    found.resize(keys.len(), None);
+    let unstored: Vec<_> = found.into_iter().map(|found| found.filter(|found| found.elsewhere().is_some())).collect();
+    let mut entries = local.entries(keys.clone()).await?;
+    for (entry, unstored) in entries.iter_mut().zip(&unstored) {
+        *entry = unstored.as_ref().and_then(Found::elsewhere).map(|place| place.entry().clone()).or(entry.take());
     }
-    let entries = local.entries(keys.clone()).await?;
     let bytes = entries.iter().flatten().map(|entry| entry.size).fold(0, u64::saturating_add);
     let _memory = local.memory().copies.reserve(bytes.min(STREAM_BYTES)).await;
-    for ((key, entry), held) in keys.into_iter().zip(entries).zip(held) {
+    for (((key, entry), held), unstored) in keys.into_iter().zip(entries).zip(held).zip(unstored) {
         spend_turn(0).await;
         let Some(entry) = entry else { continue };
-        let news = Found::of(&key, &entry).filter(|_| entry.supersedes(held.as_ref()));
+        let news = unstored.or_else(|| Found::of(&key, &entry)).filter(|_| entry.supersedes(held.as_ref()));
         let mut piece = Piece { item: Some(Item { key: key.to_wire(), entry: Some(entry) }), ..Piece::default() };
         if let Some(found) = news {
             let mut reader = match local.read(&found, 0..found.size, Encoding::Zstd).await {

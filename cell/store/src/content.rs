@@ -1,5 +1,7 @@
 //! Content on its way in and out, and its form at rest.
 
+mod either;
+mod elsewhere;
 pub(crate) mod format;
 mod intake;
 mod memory;
@@ -12,13 +14,18 @@ mod stored;
 mod upload;
 mod whole;
 
+pub use self::{
+    either::Reader,
+    elsewhere::{Elsewhere, Incoming},
+    staged::Staged,
+    upload::Upload,
+};
 pub(crate) use self::{
     memory::Memory,
     staged::{Body, StagedFile},
     stored::Stored,
     whole::read_whole,
 };
-pub use self::{reader::Reader, staged::Staged, upload::Upload};
 
 /// Content up to this size lives in the index: a file for each small blob is what makes caches slow.
 pub(crate) const SMALL_BYTES: u64 = 64 * 1024;

@@ -29,8 +29,12 @@ pub enum Error {
     Disk(String),
     #[error("the stored content is damaged, and counts as missing until it is uploaded again")]
     Damaged,
+    #[error("the cell's index is damaged, and is being repaired")]
+    IndexDamaged,
     #[error("the cell's object store is not available: {0}")]
     Bucket(String),
+    #[error("the cell has no room for this content, and cannot read it from where it is: {0}")]
+    Elsewhere(String),
     #[error("the tenant's data was purged or moved during this call")]
     Dropped,
     #[error("the cell's store is closed just now")]
@@ -49,19 +53,37 @@ impl From<io::Error> for Error {
     }
 }
 
+/// Tells damage from what says nothing about a file, such as a lack of rights or of open files.
+pub(crate) fn is_damage(error: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+    let is_unreadable = error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
+    is_unreadable || matches!(error.kind(), NotFound | UnexpectedEof | InvalidData)
+}
+
 impl From<fjall::Error> for Error {
     fn from(error: fjall::Error) -> Self {
         match error {
-            fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error.into(),
+            fjall::Error::Storage(error) => error.into(),
+            fjall::Error::Io(error) => lsm_tree::Error::Io(error).into(),
             fjall::Error::Poisoned => Self::Disk("a write to the index did not succeed".into()),
-            other => Self::Disk(format!("its index reports {other}")),
+            fjall::Error::Locked => Self::Closed,
+            _ => Self::IndexDamaged,
+        }
+    }
+}
+
+impl From<lsm_tree::Error> for Error {
+    fn from(error: lsm_tree::Error) -> Self {
+        match error {
+            lsm_tree::Error::Io(error) if !is_damage(&error) => error.into(),
+            _ => Self::IndexDamaged,
         }
     }
 }
 
 impl From<prost::DecodeError> for Error {
     fn from(_: prost::DecodeError) -> Self {
-        Self::Disk("a record of its index is damaged".into())
+        Self::IndexDamaged
     }
 }
 
@@ -75,7 +97,9 @@ impl From<Error> for Refusal {
             Error::DiskFull => Refusal::exhausted(message).over_http(StatusCode::INSUFFICIENT_STORAGE),
             Error::Damaged => Refusal::new(Code::DataLoss, message),
             Error::Disk(_) | Error::Folder(_) => Refusal::internal(message),
-            Error::Bucket(_) | Error::Dropped | Error::Closed => Refusal::unavailable(message),
+            Error::IndexDamaged | Error::Elsewhere(_) | Error::Bucket(_) | Error::Dropped | Error::Closed => {
+                Refusal::unavailable(message)
+            }
         }
     }
 }

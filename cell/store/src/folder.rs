@@ -1,5 +1,7 @@
 //! The data folder: whose it is, which format it has, and where each file goes.
 
+mod identity;
+
 use std::{
     fs::{self, File, TryLockError},
     io::{self, ErrorKind, Write},
@@ -11,17 +13,17 @@ use std::{
 use cellgate_model::CellId;
 use cellgate_proto::{DigestFunction, Hash, MIB};
 
+use self::identity::Identity;
 use crate::{Error, Result};
 
-const FORMAT: u32 = 1;
-const MARKER: &str = "FORMAT";
 const OWN_FOLDERS: [&str; 4] = ["index", "cas", "tmp", "hot"];
+
+type VisitFile<'a> = dyn FnMut(&Path, Option<Hash>) -> Result<()> + 'a;
 
 /// A cell's data folder, locked for this process.
 pub struct Folder {
     path: PathBuf,
-    cell: CellId,
-    id: String,
+    identity: Identity,
     next_staging: AtomicU64,
     lock: File,
 }
@@ -32,23 +34,18 @@ impl Folder {
         let fault = |error: io::Error| refusal(path, format!("cannot be used: {error}"));
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(fault)?;
         let lock = lock(path)?;
-        if !path.join(MARKER).try_exists().map_err(fault)? {
+        if !identity::is_marked(path).map_err(fault)? {
             if let Some(name) = OWN_FOLDERS.iter().find(|name| path.join(name).exists()) {
                 return Err(refusal(
                     path,
-                    format!("holds {name}/ but no {MARKER} file, so it is not a cell's: choose another"),
+                    format!("holds {name}/ but no {} file, so it is not a cell's: choose another", identity::FILE_NAME),
                 ));
             }
-            let draft = path.join(MARKER).with_extension("tmp");
-            let mut file = File::create(&draft).map_err(fault)?;
-            write!(file, "cellgate data {FORMAT}\ncell {cell}\nfolder {new_id}\n")
-                .and_then(|()| file.sync_all())
-                .map_err(fault)?;
-            fs::rename(draft, path.join(MARKER)).and_then(|()| lock.sync_all()).map_err(fault)?;
+            Identity { cell, id: new_id.into() }.write(path).map_err(fault)?;
         }
         let folder = Self::read(path, lock)?;
-        if folder.cell != cell {
-            return Err(refusal(path, format!("belongs to cell {}, not to cell {cell}", folder.cell)));
+        if folder.cell() != cell {
+            return Err(refusal(path, format!("belongs to cell {}, not to cell {cell}", folder.cell())));
         }
         Ok(folder)
     }
@@ -59,21 +56,8 @@ impl Folder {
     }
 
     fn read(path: &Path, lock: File) -> Result<Self> {
-        let text = fs::read_to_string(path.join(MARKER));
-        let text =
-            text.map_err(|error| refusal(path, format!("is not a cell's: cannot read its {MARKER} file: {error}")))?;
-        let field = |name: &str| text.lines().find_map(|line| line.strip_prefix(name));
-        let number = |name| field(name).and_then(|text| text.parse::<u32>().ok());
-        match (number("cellgate data "), number("cell ").and_then(CellId::new), field("folder ")) {
-            (Some(FORMAT), Some(cell), Some(id)) => {
-                Ok(Self { path: path.into(), cell, id: id.into(), next_staging: 0.into(), lock })
-            }
-            (Some(format), ..) if format > FORMAT => Err(refusal(
-                path,
-                format!("has format {format}, and this cellgate reads up to {FORMAT}: run a newer one"),
-            )),
-            _ => Err(refusal(path, format!("has a damaged {MARKER} file"))),
-        }
+        let identity = Identity::read(path).map_err(|why| refusal(path, why))?;
+        Ok(Self { path: path.into(), identity, next_staging: 0.into(), lock })
     }
 
     pub fn path(&self) -> &Path {
@@ -81,12 +65,47 @@ impl Folder {
     }
 
     pub fn cell(&self) -> CellId {
-        self.cell
+        self.identity.cell
     }
 
     /// Tells a restart from a second process with the same cell id.
     pub fn id(&self) -> &str {
-        &self.id
+        &self.identity.id
+    }
+
+    /// The files that say whose the folder is, and are damaged.
+    pub(crate) fn damaged_markers(&self) -> Vec<PathBuf> {
+        self.identity.damaged_files(&self.path).into_iter().map(|name| self.path.join(name)).collect()
+    }
+
+    /// Writes those files anew, and any that is missing.
+    pub(crate) fn mend_markers(&self) -> io::Result<()> {
+        for path in self.damaged_markers() {
+            tracing::warn!("{} is damaged: writing it anew", path.display());
+            metrics::counter!("cellgate_damaged_files_total", "kind" => "format").increment(1);
+        }
+        self.identity.mend(&self.path)
+    }
+
+    pub(crate) fn index_path(&self) -> PathBuf {
+        self.path.join("index")
+    }
+
+    /// Visits every file under `cas/`, with the content that belongs there, if any does.
+    pub(crate) fn for_each_content_file(&self, each: &mut VisitFile) -> Result<()> {
+        self.visit_files(&self.path.join("cas"), each)
+    }
+
+    fn visit_files(&self, folder: &Path, each: &mut VisitFile) -> Result<()> {
+        let paths: Vec<_> = fs::read_dir(folder).into_iter().flatten().flatten().map(|file| file.path()).collect();
+        for path in paths {
+            if path.symlink_metadata()?.is_dir() {
+                self.visit_files(&path, each)?;
+            } else {
+                each(&path, Self::content_of(&path).filter(|hash| self.content_path(hash) == path))?;
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn content_path(&self, hash: &Hash) -> PathBuf {
@@ -96,7 +115,7 @@ impl Folder {
     }
 
     /// The content that a file under `cas/` is named for.
-    pub(crate) fn content_of(file: &Path) -> Option<Hash> {
+    fn content_of(file: &Path) -> Option<Hash> {
         let name = file.file_name()?.to_str()?;
         let (hex, function) =
             name.strip_suffix(".b3").map_or((name, DigestFunction::Sha256), |hex| (hex, DigestFunction::Blake3));
@@ -144,14 +163,26 @@ impl Folder {
 
     pub(crate) fn clear_staging(&self) -> io::Result<()> {
         let staging = self.path.join("tmp");
-        if staging.exists() {
-            fs::remove_dir_all(&staging)?;
+        // The folder itself stays, since a full disk may have no room to make it again.
+        if !staging.is_dir() {
+            let _ = fs::remove_file(&staging);
+            return fs::create_dir(staging);
         }
-        fs::create_dir(staging)
+        for file in fs::read_dir(staging)? {
+            let file = file?;
+            if file.file_type()?.is_dir() { fs::remove_dir_all(file.path()) } else { fs::remove_file(file.path()) }?;
+        }
+        Ok(())
     }
 
     pub(crate) fn hot_keys_path(&self, space: u32) -> PathBuf {
         self.path.join(format!("hot/{space}"))
+    }
+
+    /// Each with the number of its space.
+    pub(crate) fn hot_keys_folders(&self) -> Vec<(u32, PathBuf)> {
+        let numbered = |folder: fs::DirEntry| Some((folder.file_name().to_str()?.parse().ok()?, folder.path()));
+        fs::read_dir(self.path.join("hot")).into_iter().flatten().flatten().filter_map(numbered).collect()
     }
 
     fn free_and_total_bytes(&self) -> (u64, u64) {

@@ -1,9 +1,6 @@
 //! Checks a data folder that no cell is using.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::{fs, sync::atomic::AtomicBool};
 
 use cellgate_proto::{Digest, Hash, MIB};
 use prost::Message;
@@ -12,9 +9,10 @@ use crate::{
     Encoding, Error, Folder, Result,
     budget::MemoryBudget,
     content::Stored,
-    index::{self, Content, Index, Note, SpaceRecord},
+    index::{self, Content, Index, Note, SpaceRecord, charge},
     recent::content_of,
-    writer::charge,
+    recovery::{self, Findings, Scrutiny},
+    removals::{self, RemovalLog},
 };
 
 const MEMORY_BYTES: u64 = 256 * MIB;
@@ -25,29 +23,68 @@ pub struct Report {
     pub entries: u64,
     pub contents: u64,
     pub stored_bytes: u64,
-    /// One sentence each. Damaged content and stray files can be repaired.
+    /// One sentence each.
     pub faults: Vec<String>,
     pub repaired: usize,
+    /// The entries that a repair of the index could not save.
+    pub lost_entries: u64,
+    /// Whether the entries were looked at. Those of a damaged index are not, until it is repaired.
+    pub is_complete: bool,
 }
 
 /// `progress` is told how many entries are done, and of how many.
 pub fn check(folder: &Folder, repair: bool, progress: &mut dyn FnMut(u64, u64)) -> Result<Report> {
-    let index = Index::open(folder, &MemoryBudget::new(MEMORY_BYTES))?;
-    let mut check = Check { folder, index: &index, repair, report: Report::default(), holders: 0 };
-    let spaces = index.notes(Note::Space, &[]).map(|note| {
-        let (number, record) = note?;
-        Ok((index::number_from(&number) as u32, SpaceRecord::decode(record)?))
-    });
-    let spaces = spaces.collect::<Result<Vec<_>>>()?;
-    let total = spaces.iter().map(|(_, record)| record.entries).sum();
+    let budget = MemoryBudget::new(MEMORY_BYTES);
+    let mut report = Report::default();
+    let Some(index) = open(folder, &budget, repair, &mut report)? else { return Ok(report) };
+    let mut check = Check { folder, index: &index, repair, report, holders: 0 };
+    let spaces = index.spaces()?;
+    let total = spaces.values().map(|record| record.entries).sum();
     for (number, record) in &spaces {
         check.space(*number, record, &mut |done| progress(done, total))?;
     }
     check.contents()?;
-    check.files(&folder.path().join("cas"))?;
-    let report = check.report;
+    check.files()?;
+    let mut report = Report { is_complete: true, ..check.report };
     index.database.persist(fjall::PersistMode::SyncData)?;
+    drop(index);
+    if repair && report.repaired < report.faults.len() {
+        let recounted = recovery::open(folder, &budget, Scrutiny::Recount)?;
+        report.lost_entries += recounted.repair.map_or(0, |repair| repair.lost_entries);
+        report.repaired = report.faults.len();
+    }
     Ok(report)
+}
+
+/// Checks all but the entries and their content. `None` if the index is damaged, and is not to be repaired.
+fn open(folder: &Folder, budget: &MemoryBudget, repair: bool, report: &mut Report) -> Result<Option<Index>> {
+    let log = RemovalLog::open(folder.path());
+    let mut damaged = folder.damaged_markers();
+    damaged.extend(log.was_damaged.then(|| folder.path().join(removals::FILE_NAME)));
+    let index = if repair {
+        folder.mend_markers()?;
+        let opened = recovery::open(folder, budget, Scrutiny::Thorough)?;
+        if opened.log.is_lacking() {
+            recovery::rewrite_removal_log(folder, &opened.index, &opened.log, &AtomicBool::new(false))?;
+        }
+        if let Some(repair) = opened.repair {
+            damaged.extend(repair.damaged_files);
+            report.lost_entries = repair.lost_entries;
+        }
+        report.repaired = damaged.len();
+        Some(opened.index)
+    } else {
+        let findings = Findings::of(folder, &log, Scrutiny::Thorough)?;
+        report.faults.extend(findings.is_unfinished.then(|| "a repair of the index was cut off".to_owned()));
+        let index = findings.open_if_sound(folder, budget)?;
+        damaged.extend(findings.damaged_files);
+        if index.as_ref().map_or(Ok(false), |index| recovery::lacks_commits(index, &log))? {
+            report.faults.push("the index's journal lacks its last commits".into());
+        }
+        index
+    };
+    report.faults.extend(damaged.iter().map(|path| format!("{} is damaged", path.display())));
+    Ok(index)
 }
 
 struct Check<'a> {
@@ -132,26 +169,20 @@ impl Check<'_> {
         Ok(())
     }
 
-    fn files(&mut self, folder: &Path) -> Result<()> {
-        let paths: Vec<PathBuf> =
-            fs::read_dir(folder).into_iter().flatten().flatten().map(|file| file.path()).collect();
-        for path in paths {
-            if path.symlink_metadata()?.is_dir() {
-                self.files(&path)?;
-                continue;
-            }
-            if let Some(hash) = Folder::content_of(&path).filter(|hash| self.folder.content_path(hash) == path)
+    fn files(&mut self) -> Result<()> {
+        self.folder.for_each_content_file(&mut |path, hash| {
+            if let Some(hash) = hash
                 && (self.index.content(&hash)?.is_some_and(|content| content.in_file)
                     || self.has_note(Note::Intent, &hash)?)
             {
-                continue;
+                return Ok(());
             }
             self.report.faults.push(format!("{} belongs to no entry", path.display()));
             if self.repair {
-                fs::remove_file(&path)?;
+                fs::remove_file(path)?;
                 self.report.repaired += 1;
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 }

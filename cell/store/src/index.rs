@@ -1,9 +1,11 @@
 //! The embedded database, and the records in it. Every call here may block.
 
 use std::{
+    collections::BTreeMap,
     fs::{self, File},
     io,
     ops::Bound,
+    panic::{AssertUnwindSafe, catch_unwind},
     path::Path,
     sync::Arc,
 };
@@ -16,13 +18,20 @@ use fjall::{
 };
 use prost::Message;
 
-use crate::{Folder, Key, Result, budget::MemoryBudget, key::Slot};
+use crate::{Error, Key, Result, budget::MemoryBudget, key::Slot};
 
 /// The MiB at which fjall flushes each keyspace's memtable by itself. It stores them when the index is made.
 const ENTRIES_MIB: u64 = 16;
 const CONTENTS_MIB: u64 = 16;
 const SMALL_MIB: u64 = 32;
 const NOTES_MIB: u64 = 4;
+
+/// About what an entry takes in the index. A tenant is charged at least this, so tiny entries cannot grow unbounded.
+pub const ENTRY_BYTES: u64 = 128;
+
+pub fn charge(entry: &Entry) -> u64 {
+    entry.size.max(ENTRY_BYTES)
+}
 
 /// The open database. Clones share it.
 #[derive(Clone)]
@@ -94,7 +103,7 @@ pub struct SpaceRecord {
 /// The first byte of a key in `notes`, and what follows it.
 #[derive(Clone, Copy)]
 pub enum Note {
-    /// Nothing → the bytes stored, in all
+    /// Nothing → the bytes stored, in all, and the latest commit's `Stamp`
     Total = 0,
     /// A space's number → `SpaceRecord`
     Space = 1,
@@ -124,10 +133,15 @@ pub fn hash_from(bytes: &[u8]) -> Option<Hash> {
     Key::from_bytes(bytes).map(|key| key.hash)
 }
 
+/// How `small` keeps its larger values out of its tables.
+pub fn separation() -> KvSeparationOptions {
+    KvSeparationOptions::default().compression(CompressionType::None).separation_threshold(512)
+}
+
 impl Index {
-    pub fn open(folder: &Folder, budget: &MemoryBudget) -> Result<Self> {
-        let path = folder.path().join("index");
-        let database = Database::builder(&path)
+    /// Takes the files on trust: `recovery::open` checks them first. It counts on the order of the keyspaces.
+    pub fn open(path: &Path, budget: &MemoryBudget) -> Result<Self> {
+        let database = Database::builder(path)
             // Entries and content have caches of their own in front of this one, and the system has one behind it.
             .cache_size(budget.index_blocks)
             .max_journaling_size(128 * MIB)
@@ -146,11 +160,10 @@ impl Index {
                 .filter_block_partitioning_policy(PartitioningPolicy::all(false))
                 .index_block_partitioning_policy(PartitioningPolicy::all(false))
         };
-        let separated = KvSeparationOptions::default().compression(CompressionType::None).separation_threshold(512);
         Ok(Self {
             entries: database.keyspace("entries", || options(ENTRIES_MIB))?,
             contents: database.keyspace("contents", || options(CONTENTS_MIB))?,
-            small: database.keyspace("small", || options(SMALL_MIB).with_kv_separation(Some(separated)))?,
+            small: database.keyspace("small", || options(SMALL_MIB).with_kv_separation(Some(separation())))?,
             notes: database.keyspace("notes", || options(NOTES_MIB))?,
             database,
             path: path.into(),
@@ -199,7 +212,24 @@ impl Index {
     }
 
     pub fn small_content(&self, hash: &Hash) -> Result<Option<Bytes>> {
-        Ok(self.small.get(hash_bytes(hash))?.map(Bytes::from))
+        // lsm-tree asserts on a length that no checksum covers.
+        let read = catch_unwind(AssertUnwindSafe(|| self.small.get(hash_bytes(hash)))).map_err(|_| Error::Damaged)?;
+        match read.map_err(Error::from) {
+            // This costs one content. The tree is repaired once a compaction meets the damage.
+            Err(Error::IndexDamaged) => Err(Error::Damaged),
+            read => Ok(read?.map(Bytes::from)),
+        }
+    }
+
+    /// By number.
+    pub fn spaces(&self) -> Result<BTreeMap<u32, SpaceRecord>> {
+        let space = |(number, record): (Bytes, Bytes)| Ok((number_from(&number) as u32, SpaceRecord::decode(record)?));
+        self.notes(Note::Space, &[]).map(|note| space(note?)).collect()
+    }
+
+    /// Fails once one of fjall's own threads has, after which it takes no more writes.
+    pub fn check_alive(&self) -> Result<()> {
+        Ok(self.database.persist(fjall::PersistMode::Buffer)?)
     }
 
     /// A space's entries in key order, from just after `after`.

@@ -20,7 +20,11 @@ mod pin;
 mod pools;
 mod reaper;
 mod recent;
+mod recovery;
+mod removals;
+mod reserve;
 mod space;
+mod stamp;
 mod tenant;
 #[cfg(test)]
 mod tests;
@@ -44,7 +48,7 @@ use tokio::sync::oneshot;
 
 pub use self::{
     bucket_tier::Bucket,
-    content::{Encoding, Reader, Staged, Upload},
+    content::{Elsewhere, Encoding, Incoming, Reader, Staged, Upload},
     error::{Error, Result},
     folder::Folder,
     holdings::Holding,
@@ -63,6 +67,8 @@ use self::{
     pools::Pools,
     reaper::Reaper,
     recent::Recent,
+    recovery::Scrutiny,
+    removals::RemovalLog,
     space::{Space, Spaces},
     workers::Threads,
     writer::{Job, Op, Write, Writer},
@@ -73,6 +79,9 @@ struct Shared {
     folder: Arc<Folder>,
     /// `None` while it is being reopened after a failed write.
     index: RwLock<Option<Index>>,
+    removals: RwLock<Arc<RemovalLog>>,
+    /// Set by whoever meets the damage. The writer then repairs it.
+    is_index_damaged: AtomicBool,
     spaces: Spaces,
     recent: Arc<Recent>,
     expiry: ExpiryClock,
@@ -131,8 +140,13 @@ impl Store {
         let (ops, queue) = mpsc::channel();
         let cell = folder.cell().to_string();
         let budget = MemoryBudget::new(memory_bytes);
+        folder.clear_staging()?;
+        folder.mend_markers().unwrap_or_else(|error| tracing::warn!("cannot write the folder's FORMAT files: {error}"));
+        let opened = recovery::open(&folder, &budget, Scrutiny::Quick)?;
         let shared = Arc::new(Shared {
-            index: RwLock::new(Some(Index::open(&folder, &budget)?)),
+            index: RwLock::new(Some(opened.index.clone())),
+            removals: RwLock::new(opened.log.clone()),
+            is_index_damaged: false.into(),
             spaces: Spaces::new(Pools::new(&budget)),
             recent: Recent::new(&budget).into(),
             expiry: ExpiryClock::open(folder.path()),
@@ -158,8 +172,9 @@ impl Store {
             },
             folder,
         });
-        shared.folder.clear_staging()?;
         let mut writer = Writer::recover(shared.clone())?;
+        writer.note_opened(&opened);
+        drop(opened);
         bucket_tier::attach(&shared, &mut writer)?;
         // A disk that others have filled is no reason to evict.
         let stored = shared.stored_bytes.load(Relaxed);
@@ -252,7 +267,19 @@ impl Shared {
 
     /// Blocks.
     fn with_index<T>(&self, read: impl FnOnce(&Index) -> Result<T>) -> Result<T> {
-        read(self.index.read_recursive().as_ref().ok_or(Error::Closed)?)
+        let index = self.index.read_recursive();
+        read(index.as_ref().ok_or(Error::Closed)?).inspect_err(|error| self.note_failure(error))
+    }
+
+    /// Has the index repaired, if that is what the failure calls for.
+    fn note_failure(&self, error: &Error) {
+        if matches!(error, Error::IndexDamaged) && !self.is_index_damaged.swap(true, Relaxed) {
+            self.send(Op::Tend);
+        }
+    }
+
+    fn removals(&self) -> Arc<RemovalLog> {
+        self.removals.read().clone()
     }
 
     fn check_writable(&self) -> Result<()> {

@@ -4,7 +4,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use cellgate_model::time::{self, Millis};
 
-use crate::{Found, Key, Result, Shared, Touch, index::Index, key::Slot, space::Space};
+use crate::{Error, Found, Key, Result, Shared, Touch, index::Index, key::Slot, space::Space};
 
 /// More keys than this that are not in memory are bulk work.
 pub(crate) const SMALL_LOOK_UP: usize = 32;
@@ -107,7 +107,16 @@ impl Shared {
     ) -> Result<Option<Found>> {
         loop {
             let changes = self.recent.shard(&slot).changes;
-            let Some(entry) = index.entry(slot)? else { return Ok(None) };
+            let entry = match index.entry(slot) {
+                Ok(Some(entry)) => entry,
+                Ok(None) => return Ok(None),
+                // What cannot be read is about to be lost.
+                Err(error @ Error::IndexDamaged) => {
+                    self.note_failure(&error);
+                    return Ok(None);
+                }
+                Err(error) => return Err(error),
+            };
             let mut shard = self.recent.shard(&slot);
             if let Some(answer) = shard.find(slot, touch, ttl, now) {
                 return Ok(answer);

@@ -20,7 +20,7 @@ use cellgate_proto::{
 use foldhash::{HashMap, HashSet};
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::{Key, budget::MemoryBudget, key::Slot};
+use crate::{Elsewhere, Key, budget::MemoryBudget, key::Slot};
 
 /// How long Bazel trusts an answer of "present".
 pub const LEASE: Millis = 3 * HOUR;
@@ -103,13 +103,25 @@ pub struct Found {
     /// Absent for a blob.
     pub value: Option<Arc<Value>>,
     pub(crate) content: Hash,
+    elsewhere: Option<Arc<dyn Elsewhere>>,
 }
 
 impl Found {
     /// `None` for a tombstone.
     pub fn of(key: &Key, entry: &Entry) -> Option<Self> {
         let content = content_of(key, entry.value.as_ref())?;
-        Some(Self { size: entry.size, value: entry.value.clone().map(Arc::new), content })
+        Some(Self { size: entry.size, value: entry.value.clone().map(Arc::new), content, elsewhere: None })
+    }
+
+    /// An entry that this cell could not store. Reading it reads `place`. `None` for a tombstone.
+    pub fn at(key: &Key, place: Arc<dyn Elsewhere>) -> Option<Self> {
+        let found = Self::of(key, place.entry())?;
+        Some(Self { elsewhere: Some(place), ..found })
+    }
+
+    /// Where it is, if not in this cell.
+    pub fn elsewhere(&self) -> Option<&dyn Elsewhere> {
+        self.elsewhere.as_deref()
     }
 
     /// What a value's bytes hash to.
@@ -193,7 +205,7 @@ impl Shard {
                 held.lease_saved = leases;
             }
         }
-        Some(Some(Found { size: held.size, value: held.value.clone(), content }))
+        Some(Some(Found { size: held.size, value: held.value.clone(), content, elsewhere: None }))
     }
 
     pub fn is_held(&self, slot: &Slot) -> bool {

@@ -17,7 +17,7 @@ use std::{
     fs::{self, File},
     panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicBool},
 };
 
 use cellgate_proto::MIB;
@@ -33,6 +33,7 @@ use crate::{
     budget::MemoryBudget,
     index::Index,
     removals::{self, RemovalLog},
+    reserve::Reserve,
     stamp::Stamp,
 };
 
@@ -130,19 +131,29 @@ impl Findings {
         Ok(findings)
     }
 
-    pub fn need_repair(&self) -> bool {
+    fn need_repair(&self) -> bool {
         self.is_unfinished || !self.damaged_files.is_empty()
     }
 
     /// Whether a record that removed an entry or a space may be among what is lost.
     fn may_uncover(&self) -> bool {
         self.is_unfinished
+            || self.journals.is_empty()
             || self.journals.iter().any(|journal| journal.is_damaged)
             || self.trees.iter().any(|tree| matches!(tree, Tree::Entries | Tree::Notes))
     }
 
+    /// Opens an index that needs no repair.
+    pub fn open_if_sound(&self, folder: &Folder, budget: &MemoryBudget) -> Result<Option<Index>> {
+        if self.need_repair() {
+            return Ok(None);
+        }
+        self.mend_journals()?;
+        Index::open(&folder.index_path(), budget).map(Some)
+    }
+
     /// Cuts off what a kill has left unfinished, and drops damaged batches.
-    pub fn mend_journals(&self) -> Result<()> {
+    fn mend_journals(&self) -> Result<()> {
         Ok(self.journals.iter().try_for_each(Journal::mend)?)
     }
 
@@ -220,6 +231,9 @@ fn try_open(folder: &Folder, budget: &MemoryBudget, scrutiny: Scrutiny) -> Resul
         for file in &findings.damaged_files {
             tracing::error!("{} is damaged: repairing the index", file.display());
         }
+        if folder.check_room().is_err() {
+            Reserve::of(folder).release();
+        }
         begin_repair()?;
         findings.mend_trees(&path, budget)?;
     }
@@ -249,7 +263,7 @@ fn try_open(folder: &Folder, budget: &MemoryBudget, scrutiny: Scrutiny) -> Resul
     log.follow(Stamp::of(&index)?, index.spaces()?.into_iter().collect());
     if log.is_lacking() && index.entries.approximate_len() <= LISTED_AT_ONCE {
         // On a full disk the upkeep does it later.
-        let _ = rewrite_removal_log(folder, &index, &log, &false.into());
+        let _ = rewrite_removal_log(folder, &index, &log, &AtomicBool::new(false));
     }
     Ok(Opened { index, log, repair })
 }

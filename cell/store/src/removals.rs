@@ -58,7 +58,7 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn value(slot: Slot, value: &Value) -> Self {
+    pub fn of_value(slot: Slot, value: &Value) -> Self {
         Self {
             slot: slot.to_bytes().to_vec().into(),
             generation: value.generation,
@@ -68,11 +68,11 @@ impl Record {
         }
     }
 
-    pub fn space(number: u32, space: Option<SpaceRecord>) -> Self {
+    pub fn of_space(number: u32, space: Option<SpaceRecord>) -> Self {
         Self { number: Some(number), space, ..Self::default() }
     }
 
-    pub fn bucket(name: &[u8]) -> Self {
+    pub fn of_bucket(name: &[u8]) -> Self {
         Self { bucket: Some(name.into()), ..Self::default() }
     }
 
@@ -127,7 +127,7 @@ impl Header {
     fn read(file: &File) -> Option<Self> {
         let mut bytes = [0; HEADER_BYTES as usize];
         file.read_exact_at(&mut bytes, 0).ok()?;
-        let (covered, checksum) = bytes.split_last_chunk()?;
+        let (covered, checksum) = bytes.split_last_chunk::<8>()?;
         let mut rest = covered.strip_prefix(MAGIC).filter(|_| xxh3_64(covered).to_be_bytes() == *checksum)?;
         Some(Self {
             commit: rest.get_u64(),
@@ -183,7 +183,14 @@ impl RemovalLog {
         header.is_whole &= !was_damaged;
         header.length = sound_length;
         header.synced_length = header.synced_length.min(sound_length);
-        let state = State { file: file.map(Arc::new), header, spaces: HashMap::default(), committed_length: sound_length, failures: 0, is_outdated };
+        let state = State {
+            file: file.map(Arc::new),
+            header,
+            spaces: HashMap::default(),
+            committed_length: sound_length,
+            failures: 0,
+            is_outdated,
+        };
         Self { path, state: state.into(), was_damaged }
     }
 
@@ -219,7 +226,7 @@ impl RemovalLog {
             let old = state.spaces.remove(&number);
             let dropped = |space: &Option<SpaceRecord>| space.as_ref().map(|space| space.dropped);
             if dropped(&old) != dropped(&new) {
-                records.push(Record::space(number, new.clone()));
+                records.push(Record::of_space(number, new.clone()));
             }
             let entries = |space: &Option<SpaceRecord>| space.as_ref().map_or(0, |space| space.entries);
             state.header.entries = state.header.entries - entries(&old) + entries(&new);
@@ -311,7 +318,7 @@ impl RemovalLog {
             record.frame(&mut bytes);
             out.write_all(&bytes)
         };
-        spaces.into_iter().try_for_each(|(number, space)| add(Record::space(number, Some(space))))?;
+        spaces.into_iter().try_for_each(|(number, space)| add(Record::of_space(number, Some(space))))?;
         list(&mut add)?;
         out.flush()?;
         drop(out);

@@ -215,6 +215,12 @@ impl Spaces {
         Some(space)
     }
 
+    /// Gives no new space a number up to this one.
+    pub fn skip_numbers(&self, last: u32) {
+        let mut tables = self.tables.write();
+        tables.last_number = tables.last_number.max(last);
+    }
+
     pub fn open(&self, tenant: &TenantName, record: &Tenant) -> Arc<Space> {
         let current =
             |tables: &Tables| tables.live.get(tenant).filter(|space| space.purge_mark >= record.purge_mark).cloned();

@@ -11,6 +11,7 @@ use cellgate_proto::{
     DigestFunction,
     v1::{Entry, Value},
 };
+use futures_util::future::join_all;
 use tokio::sync::broadcast;
 
 use crate::{
@@ -21,6 +22,9 @@ use crate::{
     space::Space,
     writer::{Source, Write},
 };
+
+/// How many reads from other places one call has under way.
+const READS_ELSEWHERE: usize = 16;
 
 /// What is noted of a write, beside its account.
 #[derive(Clone, Debug, Default)]
@@ -176,8 +180,35 @@ impl TenantStore {
 
     /// Several whole contents at once, each as `read` would give it.
     pub async fn read_whole(&self, found: &[Found], encoding: Encoding) -> Result<Vec<Result<Option<Bytes>>>> {
-        let contents = content::read_whole(&self.shared, self.space.number, found, encoding).await?;
+        let contents = if found.iter().any(|found| found.elsewhere().is_some()) {
+            Box::pin(self.read_each_whole(found, encoding)).await
+        } else {
+            content::read_whole(&self.shared, self.space.number, found, encoding).await?
+        };
         self.check_live().map(|()| contents)
+    }
+
+    async fn read_each_whole(&self, found: &[Found], encoding: Encoding) -> Vec<Result<Option<Bytes>>> {
+        let mut contents = Vec::with_capacity(found.len());
+        for some in found.chunks(READS_ELSEWHERE) {
+            let reads: Vec<_> = some.iter().map(|found| self.read_to_end(found, encoding)).collect();
+            contents.extend(join_all(reads).await);
+        }
+        contents
+    }
+
+    async fn read_to_end(&self, found: &Found, encoding: Encoding) -> Result<Option<Bytes>> {
+        let Some(mut reader) = self.read(found, 0..found.size, encoding).await? else { return Ok(None) };
+        let mut whole = Vec::new();
+        while let Some(piece) = reader.next().await? {
+            whole.extend_from_slice(&piece);
+        }
+        Ok(Some(whole.into()))
+    }
+
+    /// Fails while the disk takes no content.
+    pub fn check_writable(&self) -> Result<()> {
+        self.shared.check_writable()
     }
 
     /// Refuses content that could never be kept, before any of it is sent.
@@ -240,9 +271,15 @@ impl TenantStore {
 
     /// Replaces values by tombstones. One that was written again meanwhile stays.
     pub async fn remove_values(&self, values: Vec<(Key, Entry)>) -> Result<()> {
+        if values.is_empty() {
+            return Ok(());
+        }
         let now = time::now();
         let tombstone = |(key, entry): (Key, Entry)| Some((key, tombstone_of(&entry, now)?, None));
-        self.merge(values.into_iter().filter_map(tombstone).collect()).await
+        self.merge(values.into_iter().filter_map(tombstone).collect()).await?;
+        // A power loss may cost the latest writes, but must bring back nothing that was invalidated.
+        let removals = self.shared.removals();
+        Ok(self.offload(move || removals.sync()).await??)
     }
 
     async fn write(&self, writes: Vec<Write>) -> Result<()> {

@@ -3,9 +3,11 @@
 mod changes;
 mod commit;
 mod eviction;
+mod full_disk;
 mod index_care;
 mod job;
 mod rank;
+mod reopen;
 mod tier;
 mod turns;
 mod upkeep;
@@ -18,19 +20,18 @@ use std::{
 
 use cellgate_proto::Hash;
 use foldhash::HashMap;
-use prost::Message;
 
-pub(crate) use self::{
-    changes::charge,
-    job::{Job, Source, Write},
-    tier::TierChange,
-};
 use self::{
     commit::Draft,
+    full_disk::FullDisk,
     index_care::IndexCare,
     turns::{Chore, Turn, Turns, cost},
     upkeep::Upkeep,
     victims::Victims,
+};
+pub(crate) use self::{
+    job::{Job, Source, Write},
+    tier::TierChange,
 };
 use crate::{
     Error, Result, Shared,
@@ -71,6 +72,9 @@ pub(crate) struct Writer {
     upkeep: Upkeep,
     next_upkeep: Instant,
     index_care: IndexCare,
+    full_disk: FullDisk,
+    /// The earliest moment at which the index is opened again.
+    reopen_at: Instant,
     is_closing: bool,
     last_tick: u64,
 }
@@ -87,6 +91,8 @@ impl Writer {
             upkeep: Upkeep::default(),
             next_upkeep: Instant::now(),
             index_care: IndexCare::default(),
+            full_disk: FullDisk::default(),
+            reopen_at: Instant::now(),
             is_closing: false,
             last_tick: 0,
         };
@@ -101,10 +107,10 @@ impl Writer {
         for space in shared.spaces.live() {
             shared.spaces.load(space.number, &SpaceRecord::default());
         }
-        for note in index.notes(Note::Space, &[]) {
-            let (number, record) = note?;
-            shared.spaces.load(index::number_from(&number) as u32, &SpaceRecord::decode(record)?);
+        for (number, record) in index.spaces()? {
+            shared.spaces.load(number, &record);
         }
+        shared.spaces.skip_numbers(shared.removals().header().last_space);
         let total = index.notes.get(Note::Total.key(&[]))?;
         shared.stored_bytes.store(total.map_or(0, |total| index::number_from(&total)), Relaxed);
 
@@ -117,7 +123,10 @@ impl Writer {
             if !index.content(&hash)?.is_some_and(|content| content.in_file) {
                 shared.folder.remove_content(&hash)?;
             }
-            index.notes.remove(Note::Intent.key(&index::hash_bytes(&hash)))?;
+            // On a full disk it stays for the next start.
+            if shared.folder.check_room().is_ok() {
+                index.notes.remove(Note::Intent.key(&index::hash_bytes(&hash)))?;
+            }
         }
         for kind in [Note::Outbox, Note::Evictable] {
             if let Some(last) = index.notes.prefix(kind.key(&[])).next_back() {
@@ -219,6 +228,7 @@ impl Writer {
             }
         };
         if let Err(error) = outcome {
+            self.shared.note_failure(&error);
             tracing::debug!("a change to the store failed: {error}");
         }
     }
@@ -230,7 +240,8 @@ impl Writer {
                 self.commit()?;
             }
             self.commit()?;
-            Result::Ok(self.index()?.database.persist(fjall::PersistMode::SyncData)?)
+            self.index()?.database.persist(fjall::PersistMode::SyncData)?;
+            Result::Ok(self.shared.removals().sync()?)
         })();
         if let Err(error) = saved {
             tracing::warn!("the latest use of entries was not saved: {error}");

@@ -5,7 +5,12 @@ use cellgate_model::Generation;
 use cellgate_proto::{Digest, Refusal};
 use cellgate_store::Found;
 
-use super::{presence, retry::Need, upstream::Upstream};
+use super::{
+    presence,
+    retry::Need,
+    unstored::{self, Holder},
+    upstream::Upstream,
+};
 use crate::replication::peer::{Peer, Reach};
 
 /// An earlier owner whose entries this cell has not all copied yet.
@@ -61,14 +66,22 @@ impl FillSource for EarlierOwner {
     }
 
     async fn fill(&self, lookup: Lookup<'_>, wants: &[Want], found: &mut Vec<Option<Found>>) -> Result<(), Refusal> {
-        let open = wants.iter().zip(&*found).filter(|(_, found)| self.may_know_better(found.as_ref()));
-        let open: Vec<Want> = open.map(|(want, _)| *want).collect();
+        let was_asked: Vec<bool> = found.iter().map(|found| self.may_know_better(found.as_ref())).collect();
+        let open: Vec<Want> =
+            wants.iter().zip(&was_asked).filter(|(_, asked)| **asked).map(|(want, _)| *want).collect();
         if open.is_empty() {
             return Ok(());
         }
         let peer = self.peer.as_ref().map_err(Refusal::clone)?;
-        self.upstream.ask_source(Need::of(&open), || self.fetch(peer, lookup, &open)).await?;
-        *found = lookup.local.find(&Want::keys(wants), lookup.touch).await?;
-        Ok(())
+        let fetched = self.upstream.ask_source(Need::of(&open), || self.fetch(peer, lookup, &open)).await;
+        unstored::find_again(lookup, wants, found).await?;
+
+        let left = unstored::left_behind(fetched.map(drop), wants, &was_asked, found)?;
+        if left.is_empty() {
+            return Ok(());
+        }
+        let holder = Holder { peer: peer.clone(), through: None };
+        let listed = self.upstream.ask_source(Need::of(&open), || holder.list(wants, &left, lookup.touch)).await?;
+        holder.refer(lookup.local, listed.unwrap_or_default(), wants, found).await
     }
 }

@@ -1,5 +1,7 @@
 //! Imports what builds ask for from a cache that is not cellgate, through the ordinary protocols.
 
+mod unstored;
+
 use std::time::Duration;
 
 use cellgate_cache::{CopiedEntry, FillSource, LocalCopy, Lookup, Want};
@@ -14,7 +16,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tonic::Code;
 
-use super::{presence, retry::Need, upstream::Upstream};
+use super::{presence, retry::Need, unstored::find_again, upstream::Upstream};
 use crate::replication::{copies::peer_fault, peer::Peers};
 
 /// Entries that one fetch imports at a time.
@@ -38,9 +40,27 @@ impl ExternalCache {
         Self { upstream, connection: peers.channel(grant).map(|channel| Connection::new(channel, credential)) }
     }
 
+    fn client(&self, lookup: Lookup<'_>) -> Result<Client, Refusal> {
+        Ok(Client::new(self.connection.clone()?, lookup.instance, SILENCE))
+    }
+
+    /// Those of the wants that an import has left behind for lack of room, as the external cache has them.
+    async fn find_unstored(
+        &self,
+        lookup: Lookup<'_>,
+        wants: &[Want],
+        need: Need,
+    ) -> Result<Vec<Option<Found>>, Refusal> {
+        let client = self.client(lookup)?;
+        let find = || async {
+            let found = unstored::find(&client, lookup.local, wants).await;
+            found.map_err(|why| peer_fault(self.upstream.peer, why))
+        };
+        Ok(self.upstream.ask_source(need, find).await?.unwrap_or_default())
+    }
+
     async fn import(&self, lookup: Lookup<'_>, wants: &[Want], need: Need) -> Result<(), Refusal> {
-        let client = Client::new(self.connection.clone()?, lookup.instance, SILENCE);
-        let import = Import { client, local: lookup.local.clone() };
+        let import = Import { client: self.client(lookup)?, local: lookup.local.clone() };
         let peer = self.upstream.peer;
         let fetch = || {
             let import = import.clone();
@@ -54,7 +74,7 @@ impl ExternalCache {
 
 #[tonic::async_trait]
 impl FillSource for ExternalCache {
-    /// It leases nothing, and will be switched off, so a blob counts only once it is here.
+    /// It leases nothing, and will be switched off, so a blob counts only once it is here, or if it cannot be.
     async fn check_presence(
         &self,
         lookup: Lookup<'_>,
@@ -66,7 +86,10 @@ impl FillSource for ExternalCache {
             return Ok(());
         }
         self.import(lookup, &wants, Need::Optional).await?;
-        presence::look_again(lookup, digests, present).await
+        presence::look_again(lookup, digests, present).await?;
+        let found = self.find_unstored(lookup, &presence::absent(digests, present), Need::Optional).await?;
+        presence::mark_present(present, found.iter().map(Option::is_some).collect::<Vec<_>>());
+        Ok(())
     }
 
     async fn fill(&self, lookup: Lookup<'_>, wants: &[Want], found: &mut Vec<Option<Found>>) -> Result<(), Refusal> {
@@ -75,7 +98,12 @@ impl FillSource for ExternalCache {
             return Ok(());
         }
         self.import(lookup, &open, Need::of(&open)).await?;
-        *found = lookup.local.find(&Want::keys(wants), lookup.touch).await?;
+        find_again(lookup, wants, found).await?;
+        let (open, places): (Vec<Want>, Vec<_>) =
+            wants.iter().copied().zip(found).filter(|(_, found)| found.is_none()).unzip();
+        for (place, unstored) in places.into_iter().zip(self.find_unstored(lookup, &open, Need::of(&open)).await?) {
+            *place = unstored;
+        }
         Ok(())
     }
 }
@@ -101,7 +129,8 @@ impl Import {
         let Some(size) = want.size.filter(|size| *size > 0) else { return Ok(()) };
         let digest = Digest { hash: want.key.hash, size };
         let outcome = match want.key.kind {
-            Kind::Blob if self.local.check_size(size).is_ok() => self.blob(digest).await,
+            _ if !unstored::has_room_for(&self.local, &want) => Ok(()),
+            Kind::Blob => self.blob(digest).await,
             Kind::Result => self.result(digest).await,
             _ => Ok(()),
         };

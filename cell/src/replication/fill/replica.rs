@@ -13,7 +13,11 @@ use cellgate_store::{Found, Key, Kind, Touch};
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use super::{presence, upstream::Upstream};
+use super::{
+    presence,
+    unstored::{self, Holder},
+    upstream::Upstream,
+};
 use crate::replication::peer::{Peer, Reach};
 
 /// How long a replica trusts the owner's word, and so how stale a replaced result can be.
@@ -138,11 +142,21 @@ impl FillSource for OwnerOfReplica {
         if open.is_empty() {
             return Ok(());
         }
-        self.upstream.ask(|| self.fetch(owner, lookup, &open)).await?;
+        let fetched = self.upstream.ask(|| self.fetch(owner, lookup, &open)).await;
         *found = lookup.local.find(&Want::keys(wants), lookup.touch).await?;
+
+        let left = unstored::left_behind(fetched, wants, &was_asked, found)?;
+        let mut confirmed = HashSet::default();
+        if !left.is_empty() {
+            let holder = Holder { peer: owner.clone(), through: Some(lookup.instance.into()) };
+            let listed = self.upstream.ask(|| holder.list(wants, &left, lookup.touch)).await?;
+            // For this call only: what this cell holds may be older than what the owner has.
+            confirmed.extend(listed.iter().map(|(key, _)| *key));
+            holder.refer(lookup.local, listed, wants, found).await?;
+        }
         // What the owner was asked for and did not confirm, it no longer has.
         for ((want, found), was_asked) in wants.iter().zip(found).zip(was_asked) {
-            if was_asked && !self.is_trusted(space, want.key) {
+            if was_asked && !self.is_trusted(space, want.key) && !confirmed.contains(&want.key) {
                 *found = None;
             }
         }

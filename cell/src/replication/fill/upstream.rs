@@ -19,7 +19,7 @@ use crate::node::Node;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const MAX_PAUSE: Duration = Duration::from_millis(200);
 /// What a fetch holds at a time: its stream's window, and the piece at hand.
-const FETCH_BYTES: u64 = MIB + MIB / 4;
+pub const FETCH_BYTES: u64 = MIB + MIB / 4;
 
 /// One entry of one tenant, from one peer.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

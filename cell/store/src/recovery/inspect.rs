@@ -4,14 +4,14 @@
 //! in those files on trust, and fjall deletes a tree whose `current` is missing.
 
 use std::{
-    fs,
-    io::{self, ErrorKind},
+    fs, io,
     path::{Path, PathBuf},
 };
 
 use bytes::Buf;
 
 use super::window::Window;
+use crate::error::is_damage;
 
 /// A table and a blob file end with a table of contents, and then this many bytes that say where it is.
 const TRAILER_BYTES: usize = 38;
@@ -26,12 +26,6 @@ pub struct Listed {
 pub struct Manifest {
     pub tables: Vec<Listed>,
     blob_files: Vec<Listed>,
-}
-
-/// Tells damage from what says nothing about the file, such as a lack of rights or of open files.
-pub fn is_damage(error: &io::Error) -> bool {
-    let is_unreadable = error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
-    is_unreadable || matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof | ErrorKind::InvalidData)
 }
 
 fn unless_damaged<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {

@@ -2,7 +2,10 @@
 //!
 //! The entries that are left are the truth, and all else is derived from them. It can be cut off and run again.
 
-use std::{collections::BTreeMap, fs};
+use std::{
+    collections::{BTreeMap, hash_map},
+    fs,
+};
 
 use cellgate_model::time;
 use cellgate_proto::{
@@ -67,8 +70,13 @@ impl<'a> Recount<'a> {
     pub fn run(mut self, values: Values, memory_bytes: u64) -> Result<u64> {
         self.find_spaces()?;
         let before = self.entry_count().max(self.log.header().entries);
-        self.log.records().try_for_each(|record| self.apply(&record))?;
         self.find_bucket()?;
+        if self.has_bucket && self.index.entries.is_empty()? {
+            self.untie()?;
+        }
+        // Changes that were queued may be lost, so the bucket gets a checkpoint.
+        self.post(&[])?;
+        self.log.records().try_for_each(|record| self.apply(&record))?;
 
         for space in self.spaces.values_mut() {
             space.entries = 0;
@@ -128,7 +136,8 @@ impl<'a> Recount<'a> {
             let Some(logged) = logged else { continue };
             let space = self.spaces.entry(number).or_default();
             let is_same = space.tenant == logged.tenant && space.purge_mark == logged.purge_mark;
-            *space = SpaceRecord { dropped: logged.dropped || (is_same && space.dropped), entries: space.entries, ..logged };
+            *space =
+                SpaceRecord { dropped: logged.dropped || (is_same && space.dropped), entries: space.entries, ..logged };
         }
         Ok(())
     }
@@ -155,14 +164,25 @@ impl<'a> Recount<'a> {
     fn find_bucket(&mut self) -> Result<()> {
         let (notes, key) = (&self.index.notes, Note::Bucket.key(&[]));
         if let Some(name) = self.log.records().filter_map(|record| record.bucket).last() {
-            notes.insert(&key, name)?;
+            notes.insert(key.as_slice(), name)?;
         }
         self.has_bucket = notes.contains_key(&key)?;
         if let Some(last) = notes.prefix(Note::Outbox.key(&[])).next_back() {
             self.last_tick = self.last_tick.max(index::number_from(&last.key()?[1..]));
         }
-        // Changes that were queued may be lost, so the bucket gets a checkpoint.
-        self.post(&[])
+        Ok(())
+    }
+
+    /// Makes an index that has lost every entry pass for a new one, which is then restored from the bucket.
+    fn untie(&mut self) -> Result<()> {
+        self.has_bucket = false;
+        self.spaces.clear();
+        for kind in [Note::Bucket, Note::Outbox] {
+            for note in self.index.notes(kind, &[]) {
+                self.set(&self.index.notes, &kind.key(&note?.0), None)?;
+            }
+        }
+        Ok(())
     }
 
     /// Counts the entries of one part toward their spaces and their content, and removes those that cannot be served.
@@ -181,10 +201,11 @@ impl<'a> Recount<'a> {
                 continue;
             }
             if let Some(hash) = hash {
-                if !contents.contains_key(&hash) {
-                    contents.insert(hash, self.locate(Digest { hash, size: entry.size })?);
-                }
-                let Some(Some(content)) = contents.get_mut(&hash) else {
+                let content = match contents.entry(hash) {
+                    hash_map::Entry::Occupied(known) => known.into_mut(),
+                    hash_map::Entry::Vacant(new) => new.insert(self.locate(Digest { hash, size: entry.size })?),
+                };
+                let Some(content) = content else {
                     self.set(&self.index.entries, &key, None)?;
                     continue;
                 };
@@ -215,7 +236,8 @@ impl<'a> Recount<'a> {
         } else {
             fs::metadata(self.folder.content_path(&digest.hash)).ok().map(|file| file.len())
         };
-        let length = length.filter(|length| *length > 0 && (*length == recorded.stored_bytes || self.reads_back(digest)));
+        let length =
+            length.filter(|length| *length > 0 && (*length == recorded.stored_bytes || self.reads_back(digest)));
         let content = Content {
             holders: 0,
             stored_bytes: length.unwrap_or(0),
@@ -246,7 +268,8 @@ impl<'a> Recount<'a> {
         }
         // Whether a key is in this part, and its content, if an entry holds it, is not as wanted.
         let is_stray = |key: &[u8], is_wanted: fn(&Content) -> bool| {
-            let is_kept = |hash| contents.get(&hash).copied().flatten().is_some_and(|content| is_wanted(&content));
+            let is_kept =
+                |hash: Hash| contents.get(&hash).copied().flatten().is_some_and(|content| is_wanted(&content));
             index::hash_from(key).is_none_or(|hash| is_in_part(&hash) && !is_kept(hash))
         };
         for item in index.contents.iter() {

@@ -29,7 +29,7 @@ pub(crate) fn rewrite_removal_log(folder: &Folder, index: &Index, log: &RemovalL
         let tables = open_all(files_in(&Tree::Entries.path(&path).join("tables"))?)?;
 
         if let Some(name) = index.notes.get(Note::Bucket.key(&[]))? {
-            add(Record::bucket(&name))?;
+            add(Record::of_bucket(&name))?;
         }
         let mut check = |key: &[u8], value: &[u8]| {
             if stop.load(Relaxed) {
@@ -61,5 +61,5 @@ fn record_for(index: &Index, key: &[u8], stored: &[u8]) -> Result<Option<Record>
     let Some(value) = Entry::decode(stored).ok().and_then(|entry| entry.value) else { return Ok(None) };
     let is_current = index.entry(slot)?.and_then(|entry| entry.value).is_some_and(|now| now.sha256 == value.sha256);
     // A tombstone matters while it is there, and a value once it has left.
-    Ok((is_current == value.sha256.is_empty()).then(|| Record::value(slot, &value)))
+    Ok((is_current == value.sha256.is_empty()).then(|| Record::of_value(slot, &value)))
 }

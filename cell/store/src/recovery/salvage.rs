@@ -39,21 +39,25 @@ const FLUSH_BYTES: u64 = 16 * MIB;
 const MAX_RUNS: usize = 8;
 const TABLE_BYTES: u64 = 64_000_000;
 
+fn records_of(block: Block) -> Vec<InternalValue> {
+    let block = DataBlock::new(block);
+    block.iter().map(|item| item.materialize(block.as_slice())).collect()
+}
+
 /// The records in the sound blocks of a table, in order.
 pub fn table_records(mut file: Window) -> impl Iterator<Item = InternalValue> {
     let mut at = 0;
-    let next_block = move || {
+    let next_block = move || -> Option<Vec<InternalValue>> {
         at = file.find(BLOCK_MARK, at)?;
         let Ok(header) = Header::decode_from(&mut file.get(at, Header::serialized_len())?) else {
             at += 1;
             return Some(Vec::new());
         };
         let length = Header::serialized_len() + header.data_length as usize;
-        let block = (header.block_type == BlockType::Data).then(|| file.get(at, length)).flatten();
+        let block = if header.block_type == BlockType::Data { file.get(at, length) } else { None };
         let block = block.and_then(|mut bytes| Block::from_reader(&mut bytes, CompressionType::None).ok());
         at += length as u64;
-        let records = |block: DataBlock| block.iter().map(|item| item.materialize(block.as_slice())).collect();
-        Some(block.map(DataBlock::new).map_or_else(Vec::new, records))
+        Some(block.map_or_else(Vec::new, records_of))
     };
     std::iter::from_fn(next_block).flatten()
 }
@@ -61,7 +65,7 @@ pub fn table_records(mut file: Window) -> impl Iterator<Item = InternalValue> {
 /// The keys and values in a blob file, unchecked.
 fn blob_records(mut file: Window) -> impl Iterator<Item = (Slice, Slice)> {
     let mut at = 0;
-    let next_record = move || {
+    let next_record = move || -> Option<Option<(Slice, Slice)>> {
         let start = file.find(BLOB_MARK, at)?;
         at = start + 1;
         let mut header = &file.get(start, BLOB_HEADER_BYTES)?[BLOB_MARK.len()..];
@@ -73,7 +77,7 @@ fn blob_records(mut file: Window) -> impl Iterator<Item = (Slice, Slice)> {
         let body = file.get(start + BLOB_HEADER_BYTES as u64, length);
         let Some(body) = body.filter(|body| xxhash_rust::xxh3::xxh3_128(body) == checksum) else { return Some(None) };
         at = start + (BLOB_HEADER_BYTES + length) as u64;
-        Some(Some((body[..key_bytes].into(), body[key_bytes..].into())))
+        Some(Some((Slice::from(&body[..key_bytes]), Slice::from(&body[key_bytes..]))))
     };
     std::iter::from_fn(next_record).flatten()
 }
@@ -125,6 +129,9 @@ pub fn remove_folder(path: &Path) -> io::Result<()> {
     fs::remove_dir_all(path).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
+/// The next record of each table: its key, its sequence number, the table's position, and its value if it has one.
+type Heads = BinaryHeap<(Reverse<Slice>, SeqNo, usize, Option<Slice>)>;
+
 /// Writes the newest record of each key in `old` into a new tree.
 pub fn save_records(old: &Path, new: &Path) -> Result<()> {
     remove_folder(new)?;
@@ -134,15 +141,16 @@ pub fn save_records(old: &Path, new: &Path) -> Result<()> {
         tables.push(table_records(Window::open(&path)?));
     }
     // The lowest key comes first, and of equal ones the newest.
-    let mut heads = BinaryHeap::new();
-    let mut advance = |table: usize, heads: &mut BinaryHeap<_>| {
+    let mut heads: Heads = BinaryHeap::new();
+    let count = tables.len();
+    let mut advance = |table: usize, heads: &mut Heads| {
         if let Some(record) = tables.get_mut(table).and_then(Iterator::next) {
             let value = (!record.is_tombstone()).then_some(record.value);
             heads.push((Reverse(record.key.user_key), record.key.seqno, table, value));
         }
     };
-    (0..tables_of(old)?.len()).for_each(|table| advance(table, &mut heads));
-    let mut last_key = None;
+    (0..count).for_each(|table| advance(table, &mut heads));
+    let mut last_key: Option<Slice> = None;
     while let Some((Reverse(key), _, table, value)) = heads.pop() {
         advance(table, &mut heads);
         let is_newest = last_key.replace(key.clone()).as_ref() != Some(&key);

@@ -9,19 +9,12 @@ use super::{Source, Write, Writer, commit::Data, turns::cost};
 use crate::{
     Key, Result, Staged,
     content::Body,
-    index::{Content, Note},
+    index::{Content, ENTRY_BYTES, Note, charge},
     key::Slot,
     recent::{Use, content_of},
     space::Space,
     tenant::tombstone_of,
 };
-
-/// About what an entry takes in the index. A tenant is charged at least this, so tiny entries cannot grow unbounded.
-pub const ENTRY_BYTES: u64 = 128;
-
-pub fn charge(entry: &Entry) -> u64 {
-    entry.size.max(ENTRY_BYTES)
-}
 
 impl Writer {
     /// Room has been made for it.
@@ -47,6 +40,9 @@ impl Writer {
             content_of(&key, kept.value.as_ref()).filter(|held| Some(*held) == content).zip(body)
         {
             self.hold_content(hash, body, 0)?;
+        }
+        if !is_new && self.full_disk.is_exhausted {
+            return Ok(());
         }
         Use::of(&entry).add_to(&mut kept);
         if is_new && kept.value.is_none() && space.policy() == EvictionPolicy::Fifo {
@@ -88,6 +84,9 @@ impl Writer {
         if let Some(hash) = content_of(&key, entry.value.as_ref()) {
             self.release_content(hash)?;
             self.shared.memory.forget(space.number, &Digest { hash, size: entry.size });
+        }
+        if let Some(value) = entry.value.as_ref().filter(|_| !entry.is_removal() && !space.is_dropped()) {
+            self.draft.departed.push((Slot { space: space.number, key }, value.clone()));
         }
         space.used_bytes.fetch_sub(charge(entry), Relaxed);
         space.entries.fetch_sub(1, Relaxed);

@@ -10,7 +10,10 @@ use std::sync::{
 };
 
 use cellgate_model::time;
-use cellgate_proto::{Hash, v1::Entry};
+use cellgate_proto::{
+    Hash,
+    v1::{Entry, Value},
+};
 use fjall::{Keyspace, OwnedWriteBatch};
 use foldhash::{HashMap, HashSet};
 use prost::Message;
@@ -20,8 +23,9 @@ use super::{Writer, rank::Rank, turns::cost};
 use crate::{
     Change, Error, Result,
     content::Body,
-    index::{Content, Index, Note, hash_bytes},
+    index::{self, Content, Index, Note, hash_bytes},
     key::Slot,
+    removals::Record,
     space::Space,
 };
 
@@ -44,6 +48,8 @@ pub struct Draft {
     pub entries: HashMap<Slot, Option<Entry>>,
     pub contents: HashMap<Hash, Option<Content>>,
     pub notes: HashMap<Vec<u8>, Option<Vec<u8>>>,
+    /// The values that were replaced or removed.
+    pub departed: Vec<(Slot, Value)>,
     pub damage: HashMap<Hash, bool>,
     small: HashMap<Hash, Option<bytes::Bytes>>,
     files: HashMap<Hash, FileChange>,
@@ -58,6 +64,30 @@ pub struct Draft {
 impl Draft {
     pub fn len(&self) -> usize {
         self.entries.len() + self.contents.len() + self.notes.len() + self.spaces.len()
+    }
+
+    fn removes_something(&self) -> bool {
+        let mut entries = self.entries.values();
+        entries.any(|entry| entry.as_ref().is_none_or(Entry::is_removal)) || self.notes.values().any(Option::is_none)
+    }
+
+    /// What the removal log must have before the index does.
+    fn records(&self) -> Vec<Record> {
+        let value_in = |slot: &Slot| self.entries.get(slot)?.as_ref()?.value.as_ref();
+        // A value that was written again as it was would do no harm if it came back.
+        let has_left = |(slot, old): &&(Slot, Value)| value_in(slot).is_none_or(|new| new.sha256 != old.sha256);
+        let departed = self.departed.iter().filter(has_left).map(|(slot, old)| Record::of_value(*slot, old));
+        let written = self.entries.keys().filter_map(|slot| Some((*slot, value_in(slot)?)));
+        let tombstones = written.filter(|(_, value)| value.sha256.is_empty());
+        let bucket = self.notes.get(&[Note::Bucket as u8][..]).and_then(Option::as_deref).map(Record::of_bucket);
+        departed.chain(tombstones.map(|(slot, value)| Record::of_value(slot, value))).chain(bucket).collect()
+    }
+
+    /// The spaces that change, and without a record those that go.
+    fn space_records(&self) -> Vec<(u32, Option<index::SpaceRecord>)> {
+        let changed = self.spaces.iter().map(|(number, (space, _))| (*number, Some(space.record())));
+        let gone = self.notes.keys().filter_map(|key| key.strip_prefix(&[Note::Space as u8]));
+        changed.chain(gone.map(|number| (index::number_from(number) as u32, None))).collect()
     }
 }
 
@@ -155,6 +185,11 @@ impl Writer {
     }
 
     fn save(&self, index: &Index, draft: &Draft) -> Result<()> {
+        if draft.removes_something() {
+            self.draw_on_reserve();
+        }
+        let removals = self.shared.removals();
+        let stamp = removals.prepare(draft.records(), draft.space_records(), index.database.seqno());
         let mut batch = index.database.batch();
         for (slot, entry) in &draft.entries {
             set(&mut batch, &index.entries, &slot.to_bytes(), entry.as_ref().map(Entry::encode_to_vec));
@@ -177,9 +212,11 @@ impl Writer {
         for (number, (space, _)) in &draft.spaces {
             batch.insert(&index.notes, Note::Space.key(&number.to_be_bytes()), space.record().encode_to_vec());
         }
-        batch.insert(&index.notes, Note::Total.key(&[]), self.shared.stored_bytes.load(Relaxed).to_be_bytes());
+        batch.insert(&index.notes, Note::Total.key(&[]), stamp.after_total(self.shared.stored_bytes.load(Relaxed)));
         // Handed to the operating system, which a kill cannot undo. The upkeep syncs it.
-        Ok(batch.durability(Some(fjall::PersistMode::Buffer)).commit()?)
+        batch.durability(Some(fjall::PersistMode::Buffer)).commit()?;
+        removals.committed(stamp);
+        Ok(())
     }
 
     fn remove_files(&mut self, files: HashMap<Hash, FileChange>) {
@@ -198,7 +235,9 @@ impl Writer {
     fn announce(&mut self, entries: HashMap<Slot, Option<Entry>>, spaces: &HashMap<u32, (Arc<Space>, bool)>) {
         if let Some(index) = self.index.as_ref().filter(|_| !entries.is_empty()) {
             self.index_care.is_unsynced = true;
-            self.index_care.flush_if_due(index);
+            if !self.full_disk.is_exhausted {
+                self.index_care.flush_if_due(index, &self.shared);
+            }
         }
         let mut changes: HashMap<u32, Change> = HashMap::default();
         for (number, (space, is_write)) in spaces {

@@ -7,12 +7,18 @@ use cellgate_proto::{MIB, v1::Entry};
 
 use super::{
     Write, Writer,
-    changes::{ENTRY_BYTES, charge},
     rank::Rank,
     turns::{Chore, cost},
     victims::Victims,
 };
-use crate::{Result, key::Slot, recent::Use, space::Space, workers::Progress};
+use crate::{
+    Result,
+    index::{ENTRY_BYTES, charge},
+    key::Slot,
+    recent::Use,
+    space::Space,
+    workers::Progress,
+};
 
 /// The most that small tenants' writes may take the cell past its capacity while a larger tenant is being sampled.
 const MAX_SLACK: u64 = 64 * MIB;

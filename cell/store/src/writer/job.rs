@@ -70,7 +70,10 @@ impl Writer {
             match self.advance(&mut job) {
                 Ok(Progress::Done) => self.draft.replies.push(job.reply),
                 Ok(Progress::Unfinished) => self.turns.put_back(space, job),
-                Err(error) => job.fail(error),
+                Err(error) => {
+                    self.shared.note_failure(&error);
+                    job.fail(error);
+                }
             }
         }
     }

@@ -1,9 +1,6 @@
 //! What the writer does between writes, a turn at a time.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::sync::Arc;
 
 use cellgate_model::time::{self, HOUR, Millis, SECOND};
 use cellgate_proto::v1::Entry;
@@ -13,17 +10,10 @@ use super::{
     Writer,
     turns::{Chore, cost},
 };
-use crate::{
-    Error, Key, Result,
-    index::{Index, Note},
-    recent::Use,
-    space::Space,
-    workers::Progress,
-};
+use crate::{Key, Result, index::Note, recent::Use, space::Space, workers::Progress};
 
 /// Entries that expiry reads between two ticks, of all tenants together.
 const SWEPT_PER_TICK: usize = 8192;
-const REOPEN_EVERY: Duration = Duration::from_secs(1);
 
 /// Where the expiry of one space stands.
 #[derive(Default)]
@@ -40,11 +30,18 @@ pub struct Upkeep {
     pub largest: Option<(Arc<Space>, u64)>,
     /// The tick of the last evictable content that left the disk.
     pub last_evictable: u64,
-    reopened_at: Option<Instant>,
     sweeps: HashMap<u32, Sweep>,
     may_sweep: usize,
     /// For each dropped space, the last key that was deleted.
     cleared_up_to: HashMap<u32, Key>,
+}
+
+impl Upkeep {
+    /// Has the passes over the index begin again, since it may hold what they have passed.
+    pub fn forget_positions(&mut self) {
+        self.cleared_up_to.clear();
+        self.last_evictable = 0;
+    }
 }
 
 impl Writer {
@@ -70,10 +67,9 @@ impl Writer {
         }
         self.victims.values_mut().for_each(|victims| victims.forget_if_stale(now));
         let index = self.index()?.clone();
-        self.index_care.sync_if_due(&index, &self.shared.folder);
-        if self.shared.check_writable().is_ok() {
-            self.index_care.compact_if_due(&index);
-        }
+        self.index_care.sync_if_due(&index, &self.shared);
+        self.index_care.compact_if_due(&index, &self.shared);
+        self.index_care.relist_if_due(&index, &self.shared);
         Ok(())
     }
 
@@ -85,7 +81,10 @@ impl Writer {
             match self.do_chore(chore) {
                 Ok(Progress::Done) => {}
                 Ok(Progress::Unfinished) => self.turns.add_chore(chore),
-                Err(error) => tracing::debug!("the store's upkeep failed: {error}"),
+                Err(error) => {
+                    self.shared.note_failure(&error);
+                    tracing::debug!("the store's upkeep failed: {error}");
+                }
             }
         }
     }
@@ -103,48 +102,11 @@ impl Writer {
         }
     }
 
-    fn watch_disk(&mut self) -> Result<()> {
-        let room = self.shared.folder.check_room();
-        if self.index.is_none() {
-            if room.is_err() || self.upkeep.reopened_at.is_some_and(|at| at.elapsed() < REOPEN_EVERY) {
-                return Err(Error::Closed);
-            }
-            self.upkeep.reopened_at = Some(Instant::now());
-            // The old index still serves reads, and would be lost if a new one could not be opened.
-            self.shared.folder.try_writing()?;
-            self.reopen().inspect_err(|error| tracing::error!("cannot reopen the index: {error}"))?;
-        }
-        let had_trouble = std::mem::replace(&mut *self.shared.trouble.write(), room.clone().err()).is_some();
-        match room {
-            Err(error) if !had_trouble => tracing::error!("{error}"),
-            Ok(()) if had_trouble => tracing::info!("taking writes again"),
-            _ => {}
-        }
-        Ok(())
-    }
-
-    fn reopen(&mut self) -> Result<()> {
-        let _ = self.commit();
-        // The first writes of a call that is still under way may have been in the commit that failed.
-        let error = self.shared.check_writable().err().unwrap_or(Error::Closed);
-        self.turns.take_jobs().for_each(|job| job.fail(error.clone()));
-        self.index_care.wait_for_threads();
-        let mut index = self.shared.index.write();
-        *index = None;
-        *index = Some(Index::open(&self.shared.folder, &self.shared.budget)?);
-        drop(index);
-        // The commit that failed may have reached the disk after all.
-        self.shared.recent.forget_entries();
-        self.victims.clear();
-        self.upkeep.cleared_up_to.clear();
-        self.upkeep.last_evictable = 0;
-        self.load()
-    }
-
     pub(super) fn save_use(&mut self) -> Result<Progress> {
         let most = cost::TURN / cost::ENTRY;
         let due = self.shared.recent.take_unsaved(most);
-        for (slot, latest) in &due {
+        // On a disk without room, use is only kept in memory.
+        for (slot, latest) in if self.full_disk.is_exhausted { &[] } else { &due[..] } {
             if let Some((space, mut entry)) = self.shared.spaces.numbered(slot.space).zip(self.entry(*slot)?) {
                 latest.add_to(&mut entry);
                 self.stage_entry(&space, *slot, Some(entry), false);
