@@ -2,7 +2,9 @@
 
 use std::{fs, net::TcpListener, process::Command};
 
+use cellgate_load::{Account, Endpoint, Strain, on_own_thread};
 use cellgate_model::Credentials;
+use cellgate_net::Dialer;
 use cellgate_proto::google::bytestream::WriteRequest;
 use rustix::process::Signal;
 use serde_json::json;
@@ -97,6 +99,31 @@ async fn its_cell_gets_calls_without_a_socket_and_checks_and_records_them_as_eve
     assert!(serve.metric("cellgate_router_calls_total", &[]).await > 0.0);
     assert_eq!(serve.log().matches("memory budget").count(), 1);
     assert!(cluster.audit("router").iter().all(|record| record["rpc"] != "Read"), "a call is recorded once");
+}
+
+#[tokio::test]
+async fn a_tenant_that_stalls_harms_no_neighbour_and_the_process_keeps_to_its_one_budget() {
+    const MEMORY_MIB: u64 = 512;
+    cellgate_net::server::raise_file_limit();
+    for strain in [Strain::UnreadBatches, Strain::StalledDownloads, Strain::StalledUploads] {
+        let mut cluster = Cluster::new().await;
+        cluster.write_config(&[cell(1, &strain.cell_keys()), tenant(A, &strain.tenant_keys()), tenant(B, "")]);
+        cluster.set_arguments("serve", &["--threads", "1", "--memory-mib", &MEMORY_MIB.to_string()]);
+        cluster.up("serve").await;
+        cluster.until("both have a cell", |status| status.tenants.iter().all(|tenant| tenant.cell != 0)).await;
+        let address = cellgate_config::parse_address(&format!("grpc://{}", cluster.address("router")), 0).unwrap();
+        let account = async |tenant: &str| Account {
+            endpoint: Endpoint::new(Dialer::to_outsider(&address, &Credentials::default()).unwrap()).unwrap(),
+            instance: tenant.into(),
+            key: cluster.key(tenant).await,
+        };
+        let (heavy, quiet) = ([account(A).await], account(B).await);
+
+        let observed = on_own_thread(async move || strain.run(&heavy, quiet, PATIENCE).await).await;
+        let peak = cluster.process("serve").peak_resident_mib();
+        eprintln!("a tenant {}: {peak} MiB, {observed:?}", strain.description());
+        assert!(observed.is_ok() && peak <= MEMORY_MIB);
+    }
 }
 
 /// An upload that the cell has begun to take, and the rest of its messages.
