@@ -18,6 +18,7 @@ mod key;
 mod lookup;
 mod pin;
 mod pools;
+mod priority;
 mod reaper;
 mod recent;
 mod recovery;

@@ -9,20 +9,11 @@ use foldhash::HashMap;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use crate::{Error, Result};
+use crate::{Error, Result, priority::yield_to_serving};
 
 /// Small jobs for one woken thread. Waking costs more than a few of them, yet a slow disk should be read in parallel.
 const JOBS_PER_WAKE: usize = 16;
 const IDLE_LIFETIME: Duration = Duration::from_secs(10);
-/// A thread at this level gets a tenth of a core that a serving thread wants too.
-const BACKGROUND_NICENESS: i32 = 10;
-
-/// Lowers the priority of the calling thread. On Linux that leaves the process's other threads alone.
-pub fn yield_to_serving() {
-    if let Err(error) = rustix::process::nice(BACKGROUND_NICENESS) {
-        tracing::debug!("a thread keeps its priority: {error}");
-    }
-}
 
 /// Whether work has ended, or needs another turn.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,8 +26,11 @@ pub enum Progress {
 pub struct Threads {
     /// Look-ups of a few keys, and reads of small content.
     pub quick: Workers,
-    /// Hashing, packing and reading of large content, and long look-ups. They run below the serving threads.
+    /// Reading of large content, and long look-ups. They run below the serving threads.
     pub bulk: Workers,
+    /// Hashing and packing of large uploads, below the serving threads too. They hardly wait for a disk, so more of them
+    /// than cores would only crowd out small calls.
+    pub intake: Workers,
     /// Downloads from the bucket.
     pub bucket: Workers,
 }
@@ -47,6 +41,7 @@ impl Threads {
         Self {
             quick: Workers::new("disk", (4 * cores).clamp(16, 128), || {}),
             bulk: Workers::new("bulk", (2 * cores).clamp(8, 128), yield_to_serving),
+            intake: Workers::with_share("intake", 2 * cores, cores, yield_to_serving),
             bucket: Workers::new("bucket", 64, || {}),
         }
     }
@@ -107,16 +102,14 @@ impl State {
 struct Set {
     name: &'static str,
     max_threads: usize,
+    /// Of one tenant.
+    max_running: usize,
     on_start: fn(),
     state: Mutex<State>,
     has_jobs: Condvar,
 }
 
 impl Set {
-    fn max_running(&self) -> usize {
-        self.max_threads - self.max_threads / 4
-    }
-
     fn submit(self: &Arc<Self>, space: u32, job: Job) {
         let mut state = self.state.lock();
         state.push(space, job);
@@ -125,7 +118,7 @@ impl Set {
 
     /// Gets one more thread to look for jobs, if there is one that it could take.
     fn wake(self: &Arc<Self>, state: &mut State) {
-        if state.next_turn(self.max_running()).is_none() || self.has_jobs.notify_one() {
+        if state.next_turn(self.max_running).is_none() || self.has_jobs.notify_one() {
             return;
         }
         if state.threads < self.max_threads {
@@ -142,7 +135,7 @@ impl Set {
         let mut state = self.state.lock();
         let mut has_idled = false;
         loop {
-            if let Some((space, job)) = state.take(self.max_running()) {
+            if let Some((space, job)) = state.take(self.max_running) {
                 // A panic fails the one call, which learns of it from its dropped reply.
                 MutexGuard::unlocked(&mut state, || drop(std::panic::catch_unwind(AssertUnwindSafe(job))));
                 state.finish(space);
@@ -216,7 +209,18 @@ pub struct Workers(Arc<Set>);
 
 impl Workers {
     fn new(name: &'static str, max_threads: usize, on_start: fn()) -> Self {
-        Self(Arc::new(Set { name, max_threads, on_start, state: Mutex::default(), has_jobs: Condvar::new() }))
+        Self::with_share(name, max_threads, max_threads - max_threads / 4, on_start)
+    }
+
+    fn with_share(name: &'static str, max_threads: usize, max_running: usize, on_start: fn()) -> Self {
+        Self(Arc::new(Set {
+            name,
+            max_threads,
+            max_running,
+            on_start,
+            state: Mutex::default(),
+            has_jobs: Condvar::new(),
+        }))
     }
 
     pub fn spawn<T: Send + 'static>(&self, space: u32, work: impl FnOnce() -> T + Send + 'static) -> Task<T> {
@@ -296,6 +300,7 @@ mod tests {
     use std::sync::mpsc;
 
     use super::*;
+    use crate::priority::BACKGROUND_NICENESS;
 
     #[tokio::test]
     async fn jobs_that_hang_leave_threads_for_another_tenant() {

@@ -8,7 +8,7 @@ use super::{
     format::{BLOCK_BYTES, Encoder},
     reservation::Reservation,
 };
-use crate::{Error, Result};
+use crate::{Error, Result, priority};
 
 /// The hashes and blocks of an upload so far.
 pub struct Staging {
@@ -92,6 +92,7 @@ impl Staging {
     }
 
     fn write_block(&mut self, plain: &[u8]) -> Result<()> {
+        priority::offer_core();
         let stored = self.encoder.block(plain);
         self.reservation.grow(plain.len() as u64, stored.len() as u64)?;
         Ok(self.file.get_or_insert_with(|| StagedFile::new(&self.reservation.shared)).append(&stored)?)

@@ -144,7 +144,7 @@ impl Upload {
     async fn hand_over(&mut self, slice: fn(&mut Intake) -> Result<Progress>) -> Result<()> {
         let mut intake = self.state.take().await?;
         intake.add(self.take_queued());
-        self.state = State::Busy(self.shared.threads.bulk.spawn_sliced(self.space.number, intake, slice));
+        self.state = State::Busy(self.shared.threads.intake.spawn_sliced(self.space.number, intake, slice));
         Ok(())
     }
 
@@ -208,5 +208,5 @@ async fn drain<T: Send + 'static>(
 ) -> Result<T> {
     // Stands in for the buffer. Waiting is safe here, since all of the upload's bytes have been read.
     let _turn = if intake.has_spooled() { Some(space.shares.unspooling.acquire(1).await) } else { None };
-    shared.threads.bulk.spawn_sliced_then(space.number, intake, Intake::take_slice, last).outcome().await?
+    shared.threads.intake.spawn_sliced_then(space.number, intake, Intake::take_slice, last).outcome().await?
 }

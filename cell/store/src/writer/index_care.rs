@@ -14,7 +14,7 @@ use std::{
 use cellgate_proto::MIB;
 use fjall::Keyspace;
 
-use crate::{Error, Result, Shared, index::Index, recovery, workers::yield_to_serving};
+use crate::{Error, Result, Shared, index::Index, priority, recovery};
 
 const SYNC_EVERY: Duration = Duration::from_secs(5);
 /// Between two tries at rewriting the removal log.
@@ -104,6 +104,7 @@ impl IndexCare {
             return;
         }
         self.flush.start(index, shared, |index, _| {
+            priority::lower_index_workers();
             index.sync_journals()?;
             index.full_keyspaces().try_for_each(|keyspace| keyspace.rotate_memtable().map(drop).map_err(Error::from))
         });
@@ -129,7 +130,7 @@ impl IndexCare {
         self.relisted_at = Some(Instant::now());
         let stop = self.stop.clone();
         self.relisting.start(index, shared, move |index, shared| {
-            yield_to_serving();
+            priority::yield_to_serving();
             recovery::rewrite_removal_log(&shared.folder, index, &log, &stop)
         });
     }
@@ -146,7 +147,7 @@ impl IndexCare {
         self.wants_compaction = false;
         self.dead_bytes = 0;
         self.compaction.start(index, shared, |index, _| {
-            yield_to_serving();
+            priority::yield_to_serving();
             for keyspace in [&index.small, &index.entries, &index.contents] {
                 index.sync_journals()?;
                 flush(index, keyspace)?;
