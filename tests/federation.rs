@@ -4,6 +4,7 @@ mod bucket;
 mod catalog;
 mod external;
 mod faults;
+mod recovery;
 mod standby;
 
 use cellgate_model::token;

@@ -29,7 +29,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use cellgate_cache::Caches;
+use cellgate_cache::{Caches, Harm};
 use cellgate_model::{Address, Cell, CellId, ObjectStore, Role};
 use cellgate_net::{
     backoff::Backoff,
@@ -104,7 +104,7 @@ struct Started {
     record: Arc<Cell>,
     identity: Identity,
     topology: TopologyClient,
-    registration: Registration,
+    registration: Arc<Registration>,
     ids: Arc<Ids>,
     caches: Arc<Caches>,
     log: Arc<CallLog>,
@@ -139,7 +139,7 @@ pub async fn run(mut options: Options, observer: Arc<Observer>, shutdown: Shutdo
         peer_api: Arc::new(PeerApi::new(node.clone(), replication.clone(), catalog)),
         replication: replication.clone(),
     };
-    let heartbeats = Heartbeats::new(registration, caches.clone(), progress.clone());
+    let heartbeats = Heartbeats::new(registration.clone(), caches.clone(), progress.clone());
 
     let probe = Arc::new(Probe::new(node.clone(), caches.clone(), replication.clone()));
     probe.run_once().await;
@@ -174,6 +174,7 @@ pub async fn run(mut options: Options, observer: Arc<Observer>, shutdown: Shutdo
         log.close();
         ids.close();
         caches.close();
+        registration.seal(&caches.holdings(), caches.harm());
     })
     .await?;
     heartbeats.announce(Phase::Left).await;
@@ -193,14 +194,25 @@ async fn start(options: &mut Options, budget: &Budget) -> anyhow::Result<Started
     tasks.spawn(topology.clone().keep_identity_fresh());
 
     let watch = Watch::start(topology.clone(), data_dir).await?;
-    let node = Node { id, snapshots: watch.snapshots.clone(), stopping: Shutdown::new(), runtime: Handle::current() };
+    let node = Node {
+        id,
+        snapshots: watch.snapshots.clone(),
+        generations: Arc::default(),
+        stopping: Shutdown::new(),
+        runtime: Handle::current(),
+    };
     let record = node.snapshots.load().cells.get(&id).cloned();
     let record = record.with_context(|| format!("there is no cell {id} in config.toml"))?;
     let ids = Arc::new(Ids::load(data_dir, id, node.snapshots.clone())?);
-    let registration = Registration::join(id, topology.clone(), watch, &folder, ids.clone()).await?;
+    if options.listener.is_none() {
+        // A process that cannot serve must not claim the id. The port is taken for good later, or calls would queue on it.
+        drop(bind_own_address(&record)?);
+    }
+    let registration = Arc::new(Registration::join(node.clone(), topology.clone(), watch, &folder, ids.clone()).await?);
 
     let scratch_dir = folder.path().join("tmp");
     let store = open_store(folder, record.object_store.as_ref(), &identity, budget.store).await?;
+    registration.give_inventory(&store.holdings(), Harm::of(&store)).await?;
     let caches = Arc::new(Caches::new(id, node.snapshots.clone(), store, &budget.cache));
 
     let default_destination = || audit::Destination::File(data_dir.join(audit::FILE_NAME));
@@ -230,11 +242,19 @@ async fn open_store(
     }
 }
 
+fn bind_own_address(record: &Cell) -> anyhow::Result<TcpListener> {
+    let id = record.id;
+    server::bind(&record.address.to_string()).with_context(|| {
+        format!(
+            "if cell {id} is running already, stop that first; if that address is not this machine's own, pass --listen"
+        )
+    })
+}
+
 fn listen(options: &mut Options, record: &Cell, identity: &Identity) -> anyhow::Result<Server> {
     let listener = match options.listener.take() {
         Some(listener) => listener,
-        None => server::bind(&record.address.to_string())
-            .context("if that address is not this machine's own, pass --listen")?,
+        None => bind_own_address(record)?,
     };
     tracing::info!(cell = record.id.get(), address = %listener.local_addr()?, "cell is listening");
     let mut server = Server::new("cell", listener);

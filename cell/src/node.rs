@@ -1,6 +1,11 @@
 //! The few facts about this process that every feature needs.
 
-use cellgate_model::{CellId, TenantName};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, OnceLock},
+};
+
+use cellgate_model::{CellId, Generation, Tenant, TenantName};
 use cellgate_net::{cluster::Snapshots, shutdown::Shutdown};
 use metrics::Label;
 use tokio::runtime::Handle;
@@ -10,6 +15,8 @@ use tokio::runtime::Handle;
 pub struct Node {
     pub id: CellId,
     pub snapshots: Snapshots,
+    /// Its tenants' generations, as topology had them when it first took this process's inventory.
+    pub generations: Arc<OnceLock<BTreeMap<TenantName, Generation>>>,
     /// Cancelled when the cell begins to drain. Streams that would never end by themselves end then.
     pub stopping: Shutdown,
     /// For work that outlives a call.
@@ -17,6 +24,12 @@ pub struct Node {
 }
 
 impl Node {
+    /// Whether topology has been heard since the start, and had no later placement than this record's.
+    pub fn is_confirmed(&self, record: &Tenant) -> bool {
+        let Some(generations) = self.generations.get() else { return false };
+        generations.get(&record.name).is_none_or(|generation| record.placement.generation >= *generation)
+    }
+
     /// The labels of a metric that this cell keeps for each tenant.
     pub fn labels(&self, tenant: &TenantName) -> Vec<Label> {
         vec![Label::new("cell", self.id.to_string()), Label::new("tenant", tenant.to_string())]

@@ -14,6 +14,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use crate::{
+    harm::Harm,
     hooks::Hooks,
     known_outputs::KnownOutputs,
     local::LocalCopy,
@@ -175,6 +176,10 @@ impl Caches {
 
     pub fn holdings(&self) -> Vec<Holding> {
         self.store.holdings()
+    }
+
+    pub fn harm(&self) -> Harm {
+        Harm::of(&self.store)
     }
 
     pub fn disk(&self) -> Disk {

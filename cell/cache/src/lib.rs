@@ -7,6 +7,7 @@
 mod cache;
 mod caches;
 mod fence;
+mod harm;
 mod hooks;
 mod known_outputs;
 mod local;
@@ -23,6 +24,7 @@ mod writer;
 pub use self::{
     cache::{Cache, Value},
     caches::{CATCH_UP, CacheBudget, Caches},
+    harm::Harm,
     hooks::{Commit, CommitBarrier, FillSource, Hooks, Lookup, Want},
     local::{CopiedEntry, LocalCopy, SpaceId},
     memory::{Allowance, FREE_BYTES, Meter, Reservation, Stages},

@@ -147,7 +147,9 @@ impl ReplicationTasks {
     /// Takes the steps that need no task of their own.
     fn step(&self, name: &TenantName, record: &Tenant) {
         let placement = &record.placement;
-        let must_release = wanted::must_release(self.node.id, placement, Timestamp::now());
+        // A saved snapshot may be from before the tenant came back to this cell.
+        let must_release =
+            self.node.is_confirmed(record) && wanted::must_release(self.node.id, placement, Timestamp::now());
         if must_release && self.caches.usage(name).entries > 0 {
             self.caches.release(name);
         }

@@ -15,6 +15,11 @@ pub struct Holding {
 }
 
 impl Store {
+    /// How many contents have failed their checksum, and have not been replaced yet.
+    pub fn damaged_contents(&self) -> usize {
+        self.shared.damaged.read().len()
+    }
+
     /// In no order, and without the cell's own probe. It also answers once the store is closed.
     pub fn holdings(&self) -> Vec<Holding> {
         let spaces = self.shared.spaces.live().into_iter().filter(|space| !space.tenant.is_system());
