@@ -91,6 +91,26 @@ async fn a_bucket_restores_a_cell_whose_disk_is_lost() {
 }
 
 #[tokio::test]
+async fn a_bucket_that_was_written_by_two_releases_restores_a_cell() {
+    for set in SETS.map(Set::named) {
+        let mut cluster = Cluster::empty();
+        let _s3 = set.serve_bucket(&mut cluster).await;
+        set.unpack_cluster(&mut cluster, |_| true);
+        set::prepare_start(&mut cluster).await;
+        start_all(&mut cluster).await;
+        cluster.stop(contents::CELL_WITH_BUCKET).await;
+        fs::remove_dir_all(cluster.dir().join(contents::CELL_WITH_BUCKET)).unwrap();
+
+        cluster.up(contents::CELL_WITH_BUCKET).await;
+        cluster.until("all cells are up", |status| status.cells.iter().all(|cell| cell.healthy)).await;
+        cluster.until_applied().await;
+        contents::assert_served(&cluster, &set.facts).await;
+        let cell = cluster.process(contents::CELL_WITH_BUCKET);
+        assert_eq!(cell.metric("cellgate_cell_bucket_lost_total", &[]).await, 0.0);
+    }
+}
+
+#[tokio::test]
 async fn a_backup_restores_a_topology_whose_folder_is_lost() {
     for set in SETS.map(Set::named) {
         let mut cluster = Cluster::empty();
