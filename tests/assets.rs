@@ -9,6 +9,7 @@ mod git;
 mod lifetime;
 mod origin;
 mod pushes;
+mod quirks;
 
 use self::origin::Origin;
 use crate::support::{Client, Cluster, cell, tenant};

@@ -16,6 +16,7 @@ mod names;
 mod plan;
 mod push;
 mod record;
+mod unsupported;
 
 use std::{path::PathBuf, sync::Arc};
 

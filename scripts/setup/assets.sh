@@ -1,4 +1,4 @@
 # shellcheck shell=bash
 # BuildStream, and the programs that make the tests' repositories and archives.
-debian git xz-utils zip
+debian bzip2 git libarchive-tools xz-utils zip zstd
 pypi buildstream buildstream==2.8.1

@@ -96,7 +96,7 @@ async fn a_bad_archive_stores_nothing_and_says_why() {
     let folder = cluster.scratch();
     make_package(folder);
     fs::write(folder.join("last"), "x").and_then(|()| fs::write(folder.join("large"), text(1, 4 << 20))).unwrap();
-    fs::File::create(folder.join("holes")).unwrap().set_len(1 << 20).unwrap();
+    fs::File::create(folder.join("holes")).unwrap().set_len(64 << 20).unwrap();
     let renamed =
         |name: &str| pack(folder, "tar", &["-czPf", "archive", &format!("--transform=s,^last,{name},"), "pkg", "last"]);
     for (archive, code, words) in [
@@ -108,7 +108,11 @@ async fn a_bad_archive_stores_nothing_and_says_why() {
             Code::ResourceExhausted,
             "unpacked archive is larger",
         ),
-        (pack(folder, "tar", &["--sparse", "--format=posix", "-cf", "archive", "holes"]), Code::Aborted, "sparse file"),
+        (
+            pack(folder, "tar", &["--sparse", "--format=posix", "-cf", "archive", "holes"]),
+            Code::ResourceExhausted,
+            "unpacked archive is larger",
+        ),
         (b"<html>".into(), Code::Aborted, "not an archive"),
     ] {
         ask(&[&origin.file("/bad", archive)]).directory(&client).await.assert_origin_failed(code, words);

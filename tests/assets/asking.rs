@@ -47,6 +47,8 @@ pub struct Answer {
     /// Whether the code is the response's, and not the call's.
     pub is_inline: bool,
     pub response: FetchBlobResponse,
+    /// The encoded status of a call that failed.
+    pub details: Vec<u8>,
 }
 
 impl Answer {
@@ -54,13 +56,20 @@ impl Answer {
         match outcome {
             Ok(response) => {
                 let status = response.status.clone().unwrap();
-                Self { code: status.code.into(), message: status.message, is_inline: true, response }
+                Self {
+                    code: status.code.into(),
+                    message: status.message,
+                    is_inline: true,
+                    response,
+                    details: Vec::new(),
+                }
             }
             Err(status) => Self {
                 code: status.code(),
                 message: status.message().into(),
                 is_inline: false,
                 response: Default::default(),
+                details: status.details().into(),
             },
         }
     }

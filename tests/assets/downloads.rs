@@ -73,8 +73,9 @@ async fn mirrors_are_tried_in_order_until_one_has_the_checksum() {
     let checked = |uris: &[&str]| ask(uris).with("checksum.sri", &sri(b"right"));
 
     checked(&[&absent]).blob(&client).await.assert_origin_failed(Code::NotFound, "404");
-    checked(&[&absent, &broken]).blob(&client).await.assert_origin_failed(Code::Unavailable, "500");
-    let mismatch = checked(&[&broken, &wrong]).blob(&client).await;
+    let (none_works, one_is_wrong) = (checked(&[&absent, &broken]), checked(&[&broken, &wrong]));
+    let (unavailable, mismatch) = tokio::join!(none_works.blob(&client), one_is_wrong.blob(&client));
+    unavailable.assert_origin_failed(Code::Unavailable, "500");
     mismatch.assert_origin_failed(Code::Aborted, &format!("the download is {}", sri(b"wrong")));
     assert_eq!(mismatch.response.uri, wrong);
     assert_eq!((listed(&cluster, "blobs").await.len(), listed(&cluster, "assets").await.len()), (0, 0));

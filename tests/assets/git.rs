@@ -178,3 +178,15 @@ async fn git_is_kept_within_bounds() {
     until("nothing is left on disk", async || fs::read_dir(cluster.dir().join("cell-1/tmp")).unwrap().count() == 0)
         .await;
 }
+
+#[tokio::test]
+async fn a_busy_server_is_asked_again() {
+    let origin = Origin::start();
+    let (cluster, client) = start(&allow(&[&origin])).await;
+    let (repository, url) = (Repository::new(cluster.scratch(), &origin), origin.url("/git/repo"));
+    let commit = repository.commit("file", "one");
+    origin.set_first("/git/repo/info/refs", [Page::Status(503)]);
+    origin.set_first("/git/repo/git-upload-pack", [502, 503, 429].map(Page::Status));
+    let answer = git(&url).with("vcs.branch", "main").directory(&client).await;
+    assert_eq!((answer.code, answer.qualifiers().get("vcs.commit")), (Code::Ok, Some(&commit.as_str())), "{answer:?}");
+}

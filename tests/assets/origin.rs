@@ -1,12 +1,13 @@
 //! A web and git server that notes what it is asked.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, VecDeque},
     io::{Read, Write},
     path::PathBuf,
     process::{Command, Stdio},
     rc::Rc,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -16,7 +17,9 @@ use cellgate_net::{
     shutdown::Shutdown,
     tls::PublicTls,
 };
+use futures_util::{StreamExt, stream};
 use http::{HeaderMap, Request, Response, request::Parts};
+use http_body::Frame;
 use http_body_util::BodyExt;
 use tokio::sync::watch;
 
@@ -29,11 +32,17 @@ pub enum Page {
     Streamed(Bytes),
     Status(u16),
     Redirect(String),
+    /// With more headers. If one is an ETag, it serves ranges.
+    With(Vec<(&'static str, &'static str)>, Bytes),
+    /// Sends so many bytes of the page's answer, and then breaks the connection.
+    Cut(usize, Box<Page>),
 }
 
 #[derive(Default)]
 struct Site {
     pages: Mutex<HashMap<String, Page>>,
+    /// Answers that come once each, before the usual one.
+    first: Mutex<HashMap<String, VecDeque<Page>>>,
     /// Served by git below `/git/`, and as plain files below `/files/`.
     repositories: Mutex<PathBuf>,
     requests: Mutex<Vec<(String, HeaderMap)>>,
@@ -76,6 +85,11 @@ impl Origin {
     pub fn set(&self, path: &str, page: Page) -> String {
         self.site.pages.lock().unwrap().insert(path.into(), page);
         self.url(path)
+    }
+
+    /// The next requests for a path get these pages, one each.
+    pub fn set_first(&self, path: &str, pages: impl IntoIterator<Item = Page>) {
+        self.site.first.lock().unwrap().insert(path.into(), pages.into_iter().collect());
     }
 
     pub fn file(&self, path: &str, content: impl Into<Bytes>) -> String {
@@ -121,22 +135,49 @@ impl Handler for Serving {
         let (path, folder) = (head.uri.path(), site.repositories.lock().unwrap().clone());
         site.requests.lock().unwrap().push((path.into(), head.headers.clone()));
         drop(site.is_held.subscribe().wait_for(|is_held| !is_held).await);
-        if path.starts_with("/git/") {
+        let first = site.first.lock().unwrap().get_mut(path).and_then(VecDeque::pop_front);
+        if path.starts_with("/git/") && first.is_none() {
             return git_backend(folder, &head, &body.collect().await.unwrap().to_bytes());
         }
         let file = || Some(Page::File(std::fs::read(folder.join(path.strip_prefix("/files/")?)).ok()?.into()));
-        let page = site.pages.lock().unwrap().get(path).cloned().or_else(file);
-        let response = Response::builder();
-        match page.unwrap_or(Page::Status(404)) {
-            Page::File(content) => response.body(Body::whole(content)),
-            Page::Streamed(content) => {
-                response.body(Body::from_frames(tokio_stream::once(Ok(http_body::Frame::data(content)))))
-            }
-            Page::Status(code) => response.status(code).body(Body::empty()),
-            Page::Redirect(to) => response.status(302).header("location", to).body(Body::empty()),
-        }
-        .unwrap()
+        let page = first.or_else(|| site.pages.lock().unwrap().get(path).cloned()).or_else(file);
+        answer(page.unwrap_or(Page::Status(404)), &head.headers).await
     }
+}
+
+async fn answer(page: Page, asked: &HeaderMap) -> Response<Body> {
+    let mut response = Response::builder();
+    match page {
+        Page::File(content) => response.body(Body::whole(content)),
+        Page::Streamed(content) => response.body(Body::from_frames(tokio_stream::once(Ok(Frame::data(content))))),
+        Page::Status(code) => response.status(code).body(Body::empty()),
+        Page::Redirect(to) => response.status(302).header("location", to).body(Body::empty()),
+        Page::With(headers, mut content) => {
+            let is_same = asked.get("if-range").is_some_and(|tag| headers.contains(&("etag", tag.to_str().unwrap())));
+            if let Some(range) = asked.get("range").filter(|_| is_same) {
+                let start: usize =
+                    range.to_str().unwrap().trim_start_matches("bytes=").trim_end_matches('-').parse().unwrap();
+                let range = format!("bytes {start}-{}/{}", content.len() - 1, content.len());
+                response = response.status(206).header("content-range", range);
+                content = content.slice(start..);
+            }
+            headers
+                .into_iter()
+                .fold(response, |response, (name, value)| response.header(name, value))
+                .body(Body::whole(content))
+        }
+        Page::Cut(length, page) => {
+            let (mut head, body) = Box::pin(answer(*page, asked)).await.into_parts();
+            let content = body.collect().await.unwrap().to_bytes();
+            head.headers.insert("content-length", content.len().into());
+            // The body is shorter than it says, and ends only once its start has been sent.
+            let end =
+                stream::once(tokio::time::sleep(Duration::from_millis(50))).map(|()| Ok(Frame::data(Bytes::new())));
+            let frames = stream::iter([Ok(Frame::data(content.slice(..length)))]).chain(end);
+            Ok(Response::from_parts(head, Body::from_frames(frames)))
+        }
+    }
+    .unwrap()
 }
 
 fn git_backend(folder: PathBuf, head: &Parts, body: &[u8]) -> Response<Body> {

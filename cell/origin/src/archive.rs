@@ -4,6 +4,8 @@
 //! end into one scratch file. The caller sees nothing until the whole archive has passed.
 
 mod formats;
+mod members;
+mod sparse;
 #[cfg(test)]
 mod tests;
 mod tree;

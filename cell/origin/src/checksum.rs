@@ -1,14 +1,13 @@
 //! The `checksum.sri` qualifier, in the form of Subresource Integrity.
 
+use std::collections::BTreeSet;
+
 use aws_lc_rs::digest;
 use base64::{Engine, prelude::BASE64_STANDARD, prelude::BASE64_STANDARD_NO_PAD};
 use cellgate_proto::{DigestFunction, Hash, Hasher, Refusal};
 
 use crate::{quoted, unusable};
 
-const MAX_HASHES: usize = 8;
-
-/// From the weakest to the strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Algorithm {
     Sha1,
@@ -26,14 +25,18 @@ const ALGORITHMS: [(Algorithm, &str, usize); 5] = [
     (Algorithm::Sha512, "sha512", 64),
 ];
 
-/// Of several hashes, those of the strongest algorithm count, and content must have one of them.
+/// Content must have one of these hashes.
 #[derive(Clone, Debug)]
 pub struct Checksum {
-    algorithm: Algorithm,
-    accepted: Vec<Vec<u8>>,
+    accepted: Vec<(Algorithm, Vec<u8>)>,
+}
+
+fn spell((algorithm, bytes): &(Algorithm, Vec<u8>)) -> String {
+    format!("{}-{}", ALGORITHMS[*algorithm as usize].1, BASE64_STANDARD.encode(bytes))
 }
 
 impl Checksum {
+    /// What is no hash of a known algorithm is left out, since another may match.
     pub fn parse(text: &str) -> Result<Self, Refusal> {
         let one = |word: &str| {
             let (name, value) = word.split('?').next()?.split_once('-')?;
@@ -41,56 +44,52 @@ impl Checksum {
             let bytes = BASE64_STANDARD_NO_PAD.decode(value.trim_end_matches('=')).ok()?;
             (bytes.len() == *length).then_some((*algorithm, bytes))
         };
-        let invalid = || {
-            Refusal::invalid(format!(
-                "checksum.sri is {}, and must be 1 to {MAX_HASHES} hashes such as sha256-BASE64 \
-                 (sha1, sha256, sha384, sha512 or blake3)",
+        let accepted: Vec<_> = text.split_ascii_whitespace().filter_map(one).collect();
+        if accepted.is_empty() {
+            return Err(Refusal::invalid(format!(
+                "checksum.sri is {}, and must have a hash such as sha256-BASE64 (sha1, sha256, sha384, sha512 or blake3)",
                 quoted(text)
-            ))
-        };
-        let hashes: Option<Vec<_>> = text.split_ascii_whitespace().map(one).collect();
-        let hashes = hashes.filter(|hashes| hashes.len() <= MAX_HASHES).ok_or_else(invalid)?;
-        let algorithm = hashes.iter().map(|hash| hash.0).max().ok_or_else(invalid)?;
-        Ok(Self {
-            algorithm,
-            accepted: hashes.into_iter().filter(|hash| hash.0 == algorithm).map(|hash| hash.1).collect(),
-        })
+            )));
+        }
+        Ok(Self { accepted })
     }
 
-    /// The accepted hashes as names of blobs; none unless the algorithm is a digest function.
+    /// Those of the hashes that can be names of blobs.
     pub fn hashes(&self) -> Vec<Hash> {
-        let function = match self.algorithm {
-            Algorithm::Sha256 => DigestFunction::Sha256,
-            Algorithm::Blake3 => DigestFunction::Blake3,
-            _ => return Vec::new(),
+        let as_name = |(algorithm, bytes): &(Algorithm, Vec<u8>)| {
+            let function = match algorithm {
+                Algorithm::Sha256 => DigestFunction::Sha256,
+                Algorithm::Blake3 => DigestFunction::Blake3,
+                _ => return None,
+            };
+            Some(Hash { function, bytes: bytes[..].try_into().ok()? })
         };
-        self.accepted.iter().filter_map(|bytes| Some(Hash { function, bytes: bytes[..].try_into().ok()? })).collect()
+        self.accepted.iter().filter_map(as_name).collect()
     }
 
-    /// Whether nobody can make two contents that both pass.
-    pub fn is_strong(&self) -> bool {
-        self.algorithm != Algorithm::Sha1
-    }
-
-    fn spell(&self, bytes: &[u8]) -> String {
-        format!("{}-{}", ALGORITHMS[self.algorithm as usize].1, BASE64_STANDARD.encode(bytes))
+    /// Each of the hashes by itself, if nobody can make two contents that both have it.
+    pub fn each_strong(&self) -> impl Iterator<Item = Self> {
+        let strong = self.accepted.iter().filter(|(algorithm, _)| *algorithm != Algorithm::Sha1);
+        strong.map(|hash| Self { accepted: vec![hash.clone()] })
     }
 
     pub(crate) fn verifier(&self) -> Verifier {
-        let state = match self.algorithm {
+        let start = |algorithm| match algorithm {
             Algorithm::Sha256 => State::Own(DigestFunction::Sha256.hasher()),
             Algorithm::Blake3 => State::Own(DigestFunction::Blake3.hasher()),
             Algorithm::Sha1 => State::Other(digest::Context::new(&digest::SHA1_FOR_LEGACY_USE_ONLY)),
             Algorithm::Sha384 => State::Other(digest::Context::new(&digest::SHA384)),
             Algorithm::Sha512 => State::Other(digest::Context::new(&digest::SHA512)),
         };
-        Verifier { expected: self.clone(), state }
+        let algorithms: BTreeSet<Algorithm> = self.accepted.iter().map(|(algorithm, _)| *algorithm).collect();
+        let states = algorithms.into_iter().map(|algorithm| (algorithm, start(algorithm))).collect();
+        Verifier { expected: self.clone(), states }
     }
 }
 
 impl std::fmt::Display for Checksum {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.write_str(&self.accepted.iter().map(|bytes| self.spell(bytes)).collect::<Vec<_>>().join(" "))
+        out.write_str(&self.accepted.iter().map(spell).collect::<Vec<_>>().join(" "))
     }
 }
 
@@ -102,26 +101,35 @@ enum State {
 /// Hashes a download as it arrives, to hold it against its checksum.
 pub(crate) struct Verifier {
     expected: Checksum,
-    state: State,
+    states: Vec<(Algorithm, State)>,
 }
 
 impl Verifier {
     pub fn update(&mut self, data: &[u8]) {
-        match &mut self.state {
-            State::Own(hasher) => hasher.update(data),
-            State::Other(context) => context.update(data),
+        for (_, state) in &mut self.states {
+            match state {
+                State::Own(hasher) => hasher.update(data),
+                State::Other(context) => context.update(data),
+            }
         }
     }
 
-    pub fn finish(self) -> Result<(), Refusal> {
-        let actual = match self.state {
-            State::Own(hasher) => hasher.finish().bytes.to_vec(),
-            State::Other(context) => context.finish().as_ref().to_vec(),
+    /// Gives the hashes that match.
+    pub fn finish(self) -> Result<Checksum, Refusal> {
+        let end = |(algorithm, state)| match state {
+            State::Own(hasher) => (algorithm, Hasher::finish(hasher).bytes.to_vec()),
+            State::Other(context) => (algorithm, digest::Context::finish(context).as_ref().to_vec()),
         };
-        if self.expected.accepted.contains(&actual) {
-            return Ok(());
+        let actual = Checksum { accepted: self.states.into_iter().map(end).collect() };
+        let matching: Vec<_> =
+            actual.accepted.iter().filter(|hash| self.expected.accepted.contains(hash)).cloned().collect();
+        if !matching.is_empty() {
+            return Ok(Checksum { accepted: matching });
         }
-        let (expected, actual) = (&self.expected, self.expected.spell(&actual));
+        let expected = match &self.expected.accepted[..] {
+            [only] => spell(only),
+            _ => quoted(&self.expected.to_string()),
+        };
         Err(unusable(format!("checksum mismatch: checksum.sri is {expected}, and the download is {actual}")))
     }
 }
@@ -153,10 +161,11 @@ mod tests {
     }
 
     #[test]
-    fn only_the_strongest_algorithm_counts() {
-        let wrong = format!("sha256-{}", BASE64_STANDARD.encode([0; 32]));
-        assert!(!passes(&format!("{SHA1} {wrong}"), b"abc"));
-        assert!(passes(&format!("{wrong} {SHA256}"), b"abc"));
+    fn one_match_is_enough() {
+        let wrong = format!("sha512-{} ", BASE64_STANDARD.encode([0; 64])).repeat(100);
+        assert!(passes(&format!("{SHA1} {wrong}"), b"abc"));
+        assert!(passes(&format!("{wrong} md5-kAFQmDzST7DWlj99KOF/cg== {SHA256}"), b"abc"));
+        assert!(!passes(&format!("{SHA1} {wrong} {SHA256}"), b"abd"));
     }
 
     #[test]

@@ -9,12 +9,35 @@ mod refs;
 use std::fmt;
 
 use cellgate_proto::Refusal;
-use url::Url;
 
 use self::{program::Git, refs::Refs};
-use crate::{AllowList, Download, Headers, Scratch, ScratchFile, download::Hop, quoted, unusable};
+use crate::{
+    Attempts, Download, Scratch, ScratchFile, Wanted,
+    download::{Hop, Retries},
+    quoted, unusable,
+};
 
 const REFS_PATH: &str = "/info/refs";
+/// What git says last when a server is busy, or a connection breaks.
+const PASSING_FAULTS: [&str; 12] = [
+    "returned error: 5",
+    "returned error: 408",
+    "returned error: 429",
+    "hung up unexpectedly",
+    "early EOF",
+    "invalid index-pack output",
+    "expected flush",
+    "expected 'packfile'",
+    "Failed to connect",
+    "Connection reset",
+    "Empty reply",
+    "too slow",
+];
+
+/// git has the same exit code for every failure, so only its words tell.
+fn may_pass(said: &str) -> bool {
+    PASSING_FAULTS.iter().any(|fault| said.contains(fault))
+}
 
 /// A full object name.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,20 +78,17 @@ impl Branch {
 pub struct Repository {
     place: Hop,
     refs: Refs,
+    attempts: Attempts,
 }
 
 impl Repository {
     /// Asks the server where `branch` stands. It costs one request.
-    pub async fn open(
-        allowed: &AllowList,
-        url: &Url,
-        headers: &Headers,
-        branch: Option<&Branch>,
-    ) -> Result<Self, Refusal> {
+    pub async fn open(wanted: Wanted<'_>, branch: Option<&Branch>) -> Result<Self, Refusal> {
+        let Wanted { allowed, url, attempts, .. } = wanted;
         let mut asked = url.clone();
         asked.set_path(&format!("{}{REFS_PATH}", url.path().trim_end_matches('/')));
         asked.set_query(Some("service=git-upload-pack"));
-        let mut download = Download::open(allowed, &asked, headers, None).await?;
+        let mut download = Download::open(Wanted { url: &asked, ..wanted }, None).await?;
         let refs = Refs::read(&mut download, branch).await?;
 
         let mut place = download.last_hop;
@@ -77,7 +97,7 @@ impl Repository {
         place.url.set_query(None);
         place.url.set_fragment(None);
         allowed.check(&place.url)?;
-        Ok(Self { place, refs })
+        Ok(Self { place, refs, attempts })
     }
 
     /// Where the branch stood.
@@ -91,10 +111,20 @@ impl Repository {
         let older_than = self.tip().filter(|tip| *tip != commit);
         // A server of plain files cannot cut history short.
         let depth = (self.refs.is_smart && older_than.is_none()).then_some("--depth=1");
-        if git.fetch(depth, &[&older_than.unwrap_or(commit).0]).await?.is_err() {
-            // Not every server gives out a commit by its name.
-            let everything = git.fetch(None, &["+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*"]).await?;
-            everything.map_err(|said| Refusal::unavailable(format!("git cannot fetch from it: {}", quoted(&said))))?;
+        let mut retries = Retries::new(self.attempts);
+        while let Err(mut said) = git.fetch(depth, &[&older_than.unwrap_or(commit).0]).await? {
+            if !may_pass(&said) {
+                // Not every server gives out a commit by its name.
+                match git.fetch(None, &["+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*"]).await? {
+                    Ok(()) => break,
+                    Err(again) => said = again,
+                }
+            }
+            let refusal = Refusal::unavailable(format!("git cannot fetch from it: {}", quoted(&said)));
+            if !may_pass(&said) {
+                return Err(refusal);
+            }
+            retries.pause_after(refusal.into()).await?;
         }
         let as_commit = format!("{commit}^{{commit}}");
         if git.run(&["cat-file", "-e", &as_commit], None).await?.is_err() {

@@ -26,52 +26,68 @@ impl Headers {
         name.starts_with(FOR_ALL) || name.starts_with(FOR_ONE) || name == BY_URL
     }
 
-    /// One for each of `uris`. A header for one URI wins over the same header for all.
-    pub fn for_each(uris: &[String], qualifiers: &BTreeMap<String, String>) -> Result<Vec<Self>, Refusal> {
+    /// One for each of `uris`. A header for one URI wins over the same header for all, and one that is repeated is sent
+    /// with each of its values.
+    pub fn for_each(uris: &[String], qualifiers: &[(String, String)]) -> Result<Vec<Self>, Refusal> {
         let mut common = Self::default();
+        let mut by_url = vec![Self::default(); uris.len()];
+        let mut by_index = by_url.clone();
         for (name, value) in qualifiers {
             if let Some(header) = name.strip_prefix(FOR_ALL) {
-                common.set(header, value)?;
+                common.add(header, value)?;
+            } else if let Some(rest) = name.strip_prefix(FOR_ONE) {
+                let place = rest.split_once(':');
+                let place = place.and_then(|(at, header)| Some((by_index.get_mut(at.parse::<usize>().ok()?)?, header)));
+                let (headers, header) = place.ok_or_else(|| {
+                    Refusal::invalid(format!(
+                        "the qualifier {} must be {FOR_ONE}<index of a URI>:<header>",
+                        quoted(name)
+                    ))
+                })?;
+                headers.add(header, value)?;
+            } else {
+                Self::add_by_url(&mut by_url, uris, value)?;
             }
         }
-        let mut each = vec![common; uris.len()];
-        if let Some(json) = qualifiers.get(BY_URL) {
-            let invalid = || Refusal::invalid(format!("{BY_URL} must be a JSON object from URLs to their headers"));
-            let by_url: BTreeMap<String, BTreeMap<String, Value>> =
-                serde_json::from_str(json).map_err(|_| invalid())?;
-            for (uri, headers) in uris.iter().zip(&mut each) {
-                for (header, value) in by_url.get(uri).into_iter().flatten() {
-                    let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-                    let values: Option<Vec<_>> = values.iter().map(Value::as_str).collect();
-                    headers.set(header, &values.ok_or_else(invalid)?.join(","))?;
-                }
-            }
-        }
-        for (name, value) in qualifiers {
-            let Some(rest) = name.strip_prefix(FOR_ONE) else { continue };
-            let place =
-                rest.split_once(':').and_then(|(at, header)| Some((each.get_mut(at.parse::<usize>().ok()?)?, header)));
-            let (headers, header) = place.ok_or_else(|| {
-                Refusal::invalid(format!("the qualifier {} must be {FOR_ONE}<index of a URI>:<header>", quoted(name)))
-            })?;
-            headers.set(header, value)?;
-        }
-        Ok(each)
+        let layered = |(by_url, by_index): (Self, Self)| {
+            let mut headers = common.clone();
+            headers.0.extend(by_url.0);
+            headers.0.extend(by_index.0);
+            headers.check_count().map(|()| headers)
+        };
+        by_url.into_iter().zip(by_index).map(layered).collect()
     }
 
-    fn set(&mut self, name: &str, value: &str) -> Result<(), Refusal> {
+    fn add_by_url(each: &mut [Self], uris: &[String], json: &str) -> Result<(), Refusal> {
+        let invalid = || Refusal::invalid(format!("{BY_URL} must be a JSON object from URLs to their headers"));
+        let by_url: BTreeMap<String, BTreeMap<String, Value>> = serde_json::from_str(json).map_err(|_| invalid())?;
+        for (uri, headers) in uris.iter().zip(each) {
+            for (header, value) in by_url.get(uri).into_iter().flatten() {
+                let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+                let values: Option<Vec<_>> = values.iter().map(Value::as_str).collect();
+                headers.add(header, &values.ok_or_else(invalid)?.join(","))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_count(&self) -> Result<(), Refusal> {
+        if self.0.len() <= MAX_HEADERS {
+            return Ok(());
+        }
+        Err(Refusal::invalid(format!("a URL may have {MAX_HEADERS} headers, and the qualifiers give one more")))
+    }
+
+    fn add(&mut self, name: &str, value: &str) -> Result<(), Refusal> {
         let invalid = |why: &str| Refusal::invalid(format!("the header {} {why}", quoted(name)));
         let header: HeaderName = name.parse().map_err(|_| invalid("has no valid name"))?;
         if RESERVED.contains(&header.as_str()) {
             return Err(invalid("cannot be set by a qualifier"));
         }
-        if self.0.len() >= MAX_HEADERS {
-            return Err(invalid(&format!("is one more than the {MAX_HEADERS} that a URL may have")));
-        }
         let mut value = HeaderValue::from_str(value).map_err(|_| invalid("has a control character in its value"))?;
         value.set_sensitive(true);
-        self.0.insert(header, value);
-        Ok(())
+        self.0.append(header, value);
+        self.check_count()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -84,7 +100,7 @@ mod tests {
     use super::*;
 
     fn parse(qualifiers: &[(&str, &str)]) -> Result<Vec<Headers>, Refusal> {
-        let qualifiers = qualifiers.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
+        let qualifiers: Vec<_> = qualifiers.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
         Headers::for_each(&["a".into(), "b".into(), "c".into()], &qualifiers)
     }
 

@@ -17,7 +17,7 @@ pub use self::{
     allow::{AllowList, shown, web_url},
     archive::{Links, Subdirectory, Unpacked, Unpacking},
     checksum::Checksum,
-    download::Download,
+    download::{Attempts, Download, Wanted, is_transient},
     git::{Branch, Commit, Repository},
     headers::Headers,
     scratch::{Scratch, ScratchFile},

@@ -1,6 +1,9 @@
 //! Carries out a plan: from the first mirror that works into the tenant's store.
 
-use cellgate_origin::{Branch, Checksum, Commit, Download, Links, Repository, ScratchFile, Unpacking, shown};
+use cellgate_origin::{
+    Attempts, Branch, Checksum, Commit, Download, Links, Repository, ScratchFile, Unpacking, Wanted, is_transient,
+    shown,
+};
 use cellgate_proto::{Digest, Refusal};
 use cellgate_store::Encoding;
 use tonic::Code;
@@ -14,19 +17,27 @@ use super::{
     record::Record,
 };
 
+/// Of several mirrors each is asked once, before any is asked again.
 pub async fn run(to: &Destination<'_>, plan: &Plan, began: Nanos) -> Result<Record, Failure> {
-    let mut failures = Vec::new();
-    for mirror in &plan.mirrors {
-        let attempt = Attempt { to, plan, mirror, began };
-        let outcome = match &plan.source {
-            Source::Web { checksum } => attempt.web(checksum.as_ref()).await,
-            Source::Git { branch, commit } => attempt.git(branch.as_ref(), commit.as_ref()).await,
-        };
-        match outcome {
-            Err(Failure::Origin { uri, refusal }) => failures.push((uri, refusal)),
-            outcome => return outcome,
+    let rounds: &[_] = if plan.mirrors.len() > 1 { &[Attempts::One, Attempts::Several] } else { &[Attempts::Several] };
+    let mut failures: Vec<Option<(String, Refusal)>> = vec![None; plan.mirrors.len()];
+    for attempts in rounds.iter().copied() {
+        for (mirror, failure) in plan.mirrors.iter().zip(&mut failures) {
+            if failure.as_ref().is_some_and(|(_, refusal)| !is_transient(refusal)) {
+                continue;
+            }
+            let attempt = Attempt { to, plan, mirror, attempts, began };
+            let outcome = match &plan.source {
+                Source::Web { checksum } => attempt.web(checksum.as_ref()).await,
+                Source::Git { branch, commit } => attempt.git(branch.as_ref(), commit.as_ref()).await,
+            };
+            match outcome {
+                Err(Failure::Origin { uri, refusal }) => *failure = Some((uri, refusal)),
+                outcome => return outcome,
+            }
         }
     }
+    let failures: Vec<_> = failures.into_iter().flatten().collect();
     let each: Vec<String> = failures.iter().map(|(uri, refusal)| format!("{}: {refusal}", shown(uri))).collect();
     // A mirror that has other content matters more than one that has none.
     let telling =
@@ -40,6 +51,7 @@ struct Attempt<'a> {
     to: &'a Destination<'a>,
     plan: &'a Plan,
     mirror: &'a Mirror,
+    attempts: Attempts,
     began: Nanos,
 }
 
@@ -102,8 +114,13 @@ impl Attempt<'_> {
         Ok(record)
     }
 
-    async fn open(&self, checksum: Option<&Checksum>) -> Result<Download, Failure> {
-        self.blame(Download::open(&self.plan.allowed, &self.mirror.url, &self.mirror.headers, checksum).await)
+    fn wanted(&self) -> Wanted<'_> {
+        let Mirror { url, headers, .. } = self.mirror;
+        Wanted { allowed: &self.plan.allowed, url, headers, attempts: self.attempts }
+    }
+
+    async fn open(&self, checksum: Option<&Checksum>) -> Result<Download<'_>, Failure> {
+        self.blame(Download::open(self.wanted(), checksum).await)
     }
 
     async fn blob(&self, checksum: Option<&Checksum>) -> Result<Digest, Failure> {
@@ -116,7 +133,9 @@ impl Attempt<'_> {
             self.blame(upload.push(piece).await.map_err(Refusal::from))?;
         }
         let content = self.to.keep(self.blame(upload.finish(None).await.map_err(Refusal::from))?).await?;
-        if let Some(checksum) = checksum.filter(|sum| sum.is_strong() && !sum.hashes().contains(&content.hash)) {
+        let mut hashes: Vec<_> = download.matched().into_iter().flat_map(Checksum::each_strong).collect();
+        hashes.retain(|checksum| !checksum.hashes().contains(&content.hash));
+        for checksum in &hashes {
             let mut note = self.record(Qualifiers::new(), content);
             note.uri = held::checksum_uri(checksum);
             self.to.publish(&note).await?;
@@ -143,8 +162,7 @@ impl Attempt<'_> {
     }
 
     async fn git(&self, branch: Option<&Branch>, pinned: Option<&Commit>) -> Result<Record, Failure> {
-        let Mirror { url, headers, .. } = self.mirror;
-        let repository = self.blame(Repository::open(&self.plan.allowed, url, headers, branch).await)?;
+        let repository = self.blame(Repository::open(self.wanted(), branch).await)?;
         let commit = pinned.or(repository.tip()).ok_or_else(|| Refusal::internal("a branch had no commit"))?;
         let mut qualifiers = self.plan.names.qualifiers.clone();
         qualifiers.extend([(RESOURCE_TYPE.into(), GIT.into()), (COMMIT.into(), commit.to_string())]);

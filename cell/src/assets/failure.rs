@@ -2,6 +2,8 @@
 
 use cellgate_proto::Refusal;
 
+use super::unsupported::Unsupported;
+
 /// The protocol tells an origin's failure apart from the call's own.
 #[derive(Clone)]
 pub enum Failure {
@@ -9,6 +11,8 @@ pub enum Failure {
     Origin { uri: String, refusal: Refusal },
     /// Ends the call.
     Call(Refusal),
+    /// Ends the call too, with a detail for each qualifier.
+    Unsupported(Vec<Unsupported>),
 }
 
 impl From<Refusal> for Failure {

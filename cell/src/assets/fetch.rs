@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use cellgate_cache::Writer;
+use cellgate_model::Outcome;
 use cellgate_origin::shown;
 use cellgate_proto::{
     DigestFunction, Refusal,
@@ -17,6 +18,7 @@ use super::{
     names::{self, AssetKind, Form, Names, Nanos},
     plan::Plan,
     record::Record,
+    unsupported,
 };
 use crate::call::{Call, Reply};
 
@@ -24,7 +26,7 @@ use crate::call::{Call, Reply};
 const LEASE: Duration = Duration::from_millis(cellgate_store::LEASE);
 
 pub async fn blob(call: &mut Call, downloads: &Arc<Downloads>, request: FetchBlobRequest) -> Result<Reply, Refusal> {
-    Ok(Reply::message(&fetch(call, downloads, AssetKind::Blob, request).await?))
+    fetch(call, downloads, AssetKind::Blob, request, |response| Reply::message(&response)).await
 }
 
 /// The messages of the two calls differ only in their names.
@@ -41,15 +43,18 @@ pub async fn directory(
         qualifiers: request.qualifiers,
         digest_function: request.digest_function,
     };
-    let response = fetch(call, downloads, AssetKind::Directory, request).await?;
-    Ok(Reply::message(&FetchDirectoryResponse {
+    fetch(call, downloads, AssetKind::Directory, request, reply_for_directory).await
+}
+
+fn reply_for_directory(response: FetchBlobResponse) -> Reply {
+    Reply::message(&FetchDirectoryResponse {
         status: response.status,
         uri: response.uri,
         qualifiers: response.qualifiers,
         expires_at: response.expires_at,
         root_directory_digest: response.blob_digest,
         digest_function: response.digest_function,
-    }))
+    })
 }
 
 async fn fetch(
@@ -57,7 +62,8 @@ async fn fetch(
     downloads: &Arc<Downloads>,
     kind: AssetKind,
     request: FetchBlobRequest,
-) -> Result<FetchBlobResponse, Refusal> {
+    reply: fn(FetchBlobResponse) -> Reply,
+) -> Result<Reply, Refusal> {
     let writer = call.writer(&request.instance_name)?;
     let form = Form { kind, function: DigestFunction::from_wire(request.digest_function)? };
     let names = Names::parse(form, request.uris, request.qualifiers)?;
@@ -75,22 +81,27 @@ async fn fetch(
             let content = record.content()?;
             call.digests.push(content.hash);
             let leased_until = names::now() + LEASE.as_nanos() as Nanos;
-            Ok(FetchBlobResponse {
+            Ok(reply(FetchBlobResponse {
                 status: Some(Default::default()),
                 uri: record.uri,
                 qualifiers: record.qualifiers.into_iter().map(|(name, value)| Qualifier { name, value }).collect(),
                 expires_at: record.expire_at.map(|end| names::timestamp(end.min(leased_until))),
                 blob_digest: Some(content.to_reapi()),
                 ..empty
-            })
+            }))
         }
         Err(Failure::Origin { refusal, .. }) if call.tool().is_some_and(|tool| ignores_status(&tool)) => Err(refusal),
         Err(Failure::Origin { uri, refusal }) => {
             call.entries_outcome = refusal.code.into();
             call.extra.push(("origin_failure", refusal.message.to_string()));
-            Ok(FetchBlobResponse { status: Some(refusal.into()), uri, ..empty })
+            Ok(reply(FetchBlobResponse { status: Some(refusal.into()), uri, ..empty }))
         }
         Err(Failure::Call(refusal)) => Err(refusal),
+        Err(Failure::Unsupported(qualifiers)) => {
+            call.entries_outcome = Outcome::Error;
+            call.extra.push(("reason", unsupported::refusal(&qualifiers).message.into()));
+            Ok(Reply::Http(unsupported::answer(&qualifiers)))
+        }
     }
 }
 

@@ -12,6 +12,9 @@ use super::{
     record::Record,
 };
 
+/// As many as a request may have URIs. A file that matches only a later hash is downloaded again.
+const MAX_NOTES_ASKED: usize = 64;
+
 /// An asset that is no older than `oldest`, or else a blob with the checksum that the request names.
 pub async fn find(cache: &Cache, names: &Names, oldest: Nanos) -> Result<Option<Record>, Refusal> {
     let Names { form, uris, qualifiers, .. } = names;
@@ -49,6 +52,7 @@ pub async fn by_checksum(
         }
     }
     let form = Form { kind: AssetKind::Blob, function };
-    let noted = index::find(cache, form, &[checksum_uri(checksum)], &Qualifiers::new(), ANY_AGE).await?;
+    let uris: Vec<_> = checksum.each_strong().map(|hash| checksum_uri(&hash)).take(MAX_NOTES_ASKED).collect();
+    let noted = index::find(cache, form, &uris, &Qualifiers::new(), ANY_AGE).await?;
     noted.filter(|record| record.is_download).map(|record| record.content()).transpose()
 }

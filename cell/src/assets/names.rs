@@ -43,8 +43,9 @@ pub struct Names {
     pub form: Form,
     pub uris: Vec<String>,
     pub qualifiers: Qualifiers,
-    /// The qualifiers that hold HTTP headers. They take no part in matching, and are never stored.
-    pub secrets: Qualifiers,
+    /// The qualifiers that hold HTTP headers. They take no part in matching, and are never stored. A name may be
+    /// repeated.
+    pub secrets: Vec<(String, String)>,
 }
 
 impl Names {
@@ -59,16 +60,19 @@ impl Names {
             return Err(Refusal::invalid(format!("the qualifiers may have {MAX_QUALIFIER_BYTES} bytes together")));
         }
         let mut qualifiers = Qualifiers::new();
-        let mut secrets = Qualifiers::new();
+        let mut secrets = Vec::new();
         for Qualifier { name, value } in given {
-            let set = if Headers::is_qualifier(&name) { &mut secrets } else { &mut qualifiers };
             if name.is_empty() {
                 return Err(Refusal::invalid("a qualifier has no name"));
             }
-            if set.contains_key(&name) {
+            if qualifiers.contains_key(&name) {
                 return Err(Refusal::invalid(format!("the qualifier {} is given twice", quoted(&name))));
             }
-            set.insert(name, value);
+            if Headers::is_qualifier(&name) {
+                secrets.push((name, value));
+            } else {
+                qualifiers.insert(name, value);
+            }
         }
         if qualifiers.len() > MAX_QUALIFIERS {
             return Err(Refusal::invalid(format!("a request may have {MAX_QUALIFIERS} qualifiers, besides headers")));

@@ -8,14 +8,26 @@ use cellgate_proto::Refusal;
 use super::{
     failure::Failure,
     names::{AssetKind, BRANCH, CHECKSUM, COMMIT, DIRECTORY, Names, Nanos, RESOURCE_TYPE},
+    unsupported::Unsupported,
 };
 
 pub const GIT: &str = "application/x-git";
 /// Only tells requests apart.
 const CANONICAL_ID: &str = "bazel.canonical_id";
 /// After `application/`. An archive's first bytes decide how it is read, whichever of these it is called.
-const ARCHIVE_TYPES: [&str; 9] =
-    ["octet-stream", "x-tar", "x-gtar", "gzip", "x-gzip", "x-xz", "zstd", "zip", "x-zip-compressed"];
+const ARCHIVE_TYPES: [&str; 11] = [
+    "octet-stream",
+    "x-tar",
+    "x-gtar",
+    "gzip",
+    "x-gzip",
+    "x-bzip2",
+    "x-xz",
+    "x-lzma",
+    "zstd",
+    "zip",
+    "x-zip-compressed",
+];
 
 /// One place to download from.
 pub struct Mirror {
@@ -51,8 +63,8 @@ fn is_git(names: &Names) -> bool {
     }
 }
 
-/// The names of the qualifiers that a download could not honour.
-fn unsupported(names: &Names) -> impl Iterator<Item = String> {
+/// The qualifiers that a download could not honour.
+fn unsupported(names: &Names) -> impl Iterator<Item = Unsupported> {
     let is_git = is_git(names);
     let is_directory = names.form.kind == AssetKind::Directory;
     let is_archive = |kind: &str| kind.strip_prefix("application/").is_some_and(|kind| ARCHIVE_TYPES.contains(&kind));
@@ -62,8 +74,8 @@ fn unsupported(names: &Names) -> impl Iterator<Item = String> {
         BRANCH | COMMIT if is_git => None,
         DIRECTORY if is_directory => None,
         RESOURCE_TYPE if is_git || !is_directory || is_archive(value) => None,
-        RESOURCE_TYPE => Some(format!("{RESOURCE_TYPE} = {}", quoted(value))),
-        _ => Some(quoted(name)),
+        RESOURCE_TYPE => Some(Unsupported::Value { name: RESOURCE_TYPE, value: value.clone() }),
+        _ => Some(Unsupported::Name(name.clone())),
     })
 }
 
@@ -86,10 +98,9 @@ impl Plan {
         if session.record.state_at(Timestamp::now()) != TenantState::Active {
             return Err(miss("a read-only instance downloads nothing").into());
         }
-        let unsupported: Vec<String> = unsupported(&names).collect();
+        let unsupported: Vec<_> = unsupported(&names).collect();
         if !unsupported.is_empty() {
-            let message = format!("qualifiers that are not supported for this download: {}", unsupported.join(", "));
-            return Err(Refusal::invalid(message).into());
+            return Err(Failure::Unsupported(unsupported));
         }
         let get = |name| names.qualifiers.get(name).map(String::as_str);
         let source = if is_git(&names) {

@@ -1,22 +1,28 @@
-//! Reads zip, and tar that is plain or under gzip, xz or zstd. The first bytes tell which.
+//! Reads zip, and tar that is plain or under gzip, bzip2, xz, lzma or zstd. The first bytes tell which.
 
 use std::{
     cell::Cell,
     fs::File,
     io::{self, BufRead, BufReader, Read, Seek},
+    os::unix::fs::FileExt,
 };
 
+use bzip2::bufread::BzDecoder;
 use cellgate_proto::{MIB, Refusal};
+use flate2::bufread::GzDecoder;
 use tar::EntryType;
 
 use super::{
     Collector,
+    members::Members,
+    sparse::Sparse,
     tree::{MAX_PATH_BYTES, Node},
 };
 use crate::{quoted, scratch::disk_fault, unusable};
 
 /// The most that a decompressor may keep of its history: what `zstd --long` asks for, and twice `xz -9`.
 const WINDOW_LOG: u32 = 27;
+const MAX_LZMA_KIB: u32 = (1 << (WINDOW_LOG - 10)) + 1024;
 /// The libraries read these into memory whole.
 const TAR_HEADER_BYTES: u64 = MIB;
 const ZIP_INDEX_BYTES: u64 = 128 * MIB;
@@ -29,20 +35,52 @@ pub fn read(mut file: &File, into: &mut Collector) -> Result<(), Refusal> {
     file.rewind().map_err(disk_fault)?;
     let mut input = BufReader::with_capacity(64 * 1024, file);
     match input.fill_buf().map_err(disk_fault)? {
+        // Before the others, since a file's name may begin as any of them does.
+        start if is_tar(start) => read_tar(&mut input, into),
         [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => read_zip(input, into),
-        [0x1f, 0x8b, ..] => read_tar(&mut flate2::bufread::MultiGzDecoder::new(input), into),
+        [0x1f, 0x8b, ..] => {
+            read_tar(&mut Members::new(input, |input| Ok(GzDecoder::new(input)), GzDecoder::into_inner), into)
+        }
+        [b'B', b'Z', b'h', ..] => {
+            read_tar(&mut Members::new(input, |input| Ok(BzDecoder::new(input)), BzDecoder::into_inner), into)
+        }
         [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
-            read_tar(&mut lzma_rust2::XzReader::new_mem_limit(input, true, (1 << (WINDOW_LOG - 10)) + 1024), into)
+            read_tar(&mut lzma_rust2::XzReader::new_mem_limit(input, true, MAX_LZMA_KIB), into)
+        }
+        [0x5d, 0, 0, ..] => {
+            read_tar(&mut lzma_rust2::LzmaReader::new_mem_limit(input, MAX_LZMA_KIB, None).map_err(damaged)?, into)
         }
         // Parallel compressors begin with a skippable frame.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            let mut decoder = zstd::Decoder::with_buffer(input).map_err(damaged)?;
-            decoder.window_log_max(WINDOW_LOG).map_err(damaged)?;
-            read_tar(&mut decoder, into)
+            let open = |input| {
+                let mut decoder = zstd::Decoder::with_buffer(input)?.single_frame();
+                decoder.window_log_max(WINDOW_LOG).map(|()| decoder)
+            };
+            read_tar(&mut Members::new(input, open, zstd::Decoder::finish), into)
         }
-        start if start.get(257..262) == Some(b"ustar") => read_tar(&mut input, into),
-        _ => Err(unusable("the download is not an archive: tar (plain, gzip, xz or zstd) and zip can be unpacked")),
+        _ if ends_as_zip(file).map_err(disk_fault)? => read_zip(input, into),
+        _ => Err(unusable(
+            "the download is not an archive: tar (plain, gzip, bzip2, xz, lzma or zstd) and zip can be unpacked",
+        )),
     }
+}
+
+/// The oldest format has no mark, but each has a checksum of its header. An empty archive is all zeros.
+fn is_tar(start: &[u8]) -> bool {
+    let Some(block) = start.get(..512) else { return false };
+    let mut expected = tar::Header::from_byte_slice(block).clone();
+    let stated = expected.cksum().ok();
+    expected.set_cksum();
+    stated == expected.cksum().ok() || (start.len() >= 1024 && start.iter().all(|byte| *byte == 0))
+}
+
+/// A zip may follow a program that unpacks it. Its last record has a comment of 64 KiB at most.
+fn ends_as_zip(file: &File) -> io::Result<bool> {
+    let length = file.metadata()?.len();
+    let mut tail = vec![0; length.min(65 * 1024) as usize];
+    let start = length - tail.len() as u64;
+    file.read_exact_at(&mut tail, start)?;
+    Ok(tail.windows(4).any(|mark| mark == b"PK\x05\x06"))
 }
 
 /// Fails once its allowance is spent.
@@ -87,16 +125,8 @@ fn read_tar(input: &mut dyn Read, into: &mut Collector) -> Result<(), Refusal> {
         into.contents.scratch.check_size("the unpacked archive", header_bytes)?;
         let (path, size) = (text(&entry.path_bytes())?, entry.size());
         let target = text(&entry.link_name_bytes().unwrap_or_default())?;
-        // The reader would take such a file's map of holes for its content.
-        let has_pax = entry.header().entry_type().is_file();
-        let mut extensions =
-            if has_pax { entry.pax_extensions().map_err(damaged)? } else { None }.into_iter().flatten();
-        if extensions.any(|field| field.is_ok_and(|field| field.key_bytes().starts_with(b"GNU.sparse."))) {
-            return Err(unusable(format!(
-                "{} is a sparse file in the pax format, which is not supported",
-                quoted(&path)
-            )));
-        }
+        let is_file = entry.header().entry_type().is_file();
+        let sparse = if is_file { Sparse::of(&mut entry).map_err(damaged)? } else { None };
         match entry.header().entry_type() {
             EntryType::Directory => into.tree.add_directory(&path)?,
             // How old archives mark a directory.
@@ -104,11 +134,19 @@ fn read_tar(input: &mut dyn Read, into: &mut Collector) -> Result<(), Refusal> {
             EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => {
                 let is_executable = entry.header().mode().map_err(damaged)? & 0o100 != 0;
                 allowance.set(u64::MAX);
-                into.add_file(&path, is_executable, size, &mut entry)?;
+                match sparse {
+                    Some(sparse) => {
+                        let (path, size) = (sparse.name.as_deref().map_or(Ok(path), text)?, sparse.size);
+                        into.add_file(&path, is_executable, size, &mut sparse.fill(&mut entry).map_err(damaged)?)?;
+                    }
+                    None => into.add_file(&path, is_executable, size, &mut entry)?,
+                }
             }
             EntryType::Symlink => into.tree.add(&path, Node::Link(target))?,
             EntryType::Link => into.tree.add_hard_link(&path, &target)?,
             EntryType::XGlobalHeader => into.tree.count(0)?,
+            // GNU tar's directory with a list of its files.
+            other if other.as_byte() == b'D' => into.tree.add_directory(&path)?,
             _ => return Err(special(&path)),
         }
         allowance.set(TAR_HEADER_BYTES);

@@ -17,7 +17,7 @@ pub struct Refs {
 }
 
 impl Refs {
-    pub async fn read(download: &mut Download, branch: Option<&Branch>) -> Result<Self, Refusal> {
+    pub async fn read(download: &mut Download<'_>, branch: Option<&Branch>) -> Result<Self, Refusal> {
         let (mut scan, mut bytes) = (Scan::new(branch), 0);
         while let Some(piece) = download.next().await? {
             bytes += piece.len() as u64;
