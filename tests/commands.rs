@@ -1,5 +1,6 @@
 //! Commands say what happened, wherever they are run.
 
+mod audit;
 mod catalog;
 mod certificates;
 mod config;

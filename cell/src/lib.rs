@@ -33,7 +33,7 @@ use cellgate_cache::{Caches, Harm};
 use cellgate_model::{Address, Cell, CellId, ObjectStore, Role};
 use cellgate_net::{
     backoff::Backoff,
-    cluster::{TopologyClient, Watch},
+    cluster::{TopologyClient, Watch, answer_audit_queries},
     git_ignore,
     ops::Observed,
     random,
@@ -219,6 +219,7 @@ async fn start(options: &mut Options, budget: &Budget) -> anyhow::Result<Started
     let destination = options.audit.take().unwrap_or_else(default_destination);
     let audit_ids = ids.clone();
     let audit = Audit::open(&destination, Box::new(move || audit_ids.for_audit_record()), options.memory_bytes)?;
+    tasks.spawn(answer_audit_queries(topology.clone(), destination, None));
     let log = Arc::new(CallLog::new(node.clone(), audit));
     Ok(Started { node, record, identity, topology, registration, ids, caches, log, scratch_dir, tasks })
 }

@@ -17,7 +17,7 @@ use serde_json::json;
 use crate::{
     cluster::{Cluster, ask},
     moves::await_moves,
-    output,
+    output, values,
 };
 
 /// The keys whose value is a list, which may be typed with commas and no brackets.
@@ -154,6 +154,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 async fn set(keys: &Keys, unset: Vec<String>) -> anyhow::Result<()> {
     let mut change = keys.to_wire();
+    // A router's host has CELLGATE_REGION set, which must not move a tenant whose budget is being raised.
+    let is_typed =
+        |key: &TenantKey| keys.keys.contains(key) || values::is_typed(&format!("--{}", key.key.replace('_', "-")));
+    if values::is_typed("--unset") || change.keys.iter().any(is_typed) {
+        change.keys.retain(is_typed);
+    }
     change.keys.extend(unset.iter().map(|key| TenantKey { key: key.replace('-', "_"), value: None }));
     ensure!(!change.keys.is_empty(), "name a key to change, as in cache_gib=50 or --unset cache_gib");
     if !keys.cluster.edit(Edit::SetTenant(change)).await? {

@@ -99,7 +99,9 @@ async fn tenants_are_managed_from_another_host_and_the_rest_says_why_not() {
     let digest = anonymous.write(b"x").await.unwrap();
     assert_says(&remote(&["tenant", "set", B, "anonymous=write"]).await.stderr, &["Nothing changed"]);
     assert_says(&remote(&["tenant", "set", B, "cache_gb=1"]).await.failure(), &["did you mean \"cache_gib\""]);
-    assert_says(&cluster.run(&["tenant", "set", B, "--unset", "cache_gib"]).await.stderr, &["0.5 -> not set"]);
+    let mut unset = cluster.command(&["tenant", "set", B, "--unset", "cache_gib"]);
+    unset.env("CELLGATE_REGION", "eu");
+    assert_eq!(run(unset).await.stderr, "spoke-bb: cache_gib: 0.5 -> not set\n");
 
     assert_says(&remote(&["tenant", "move", B, "2"]).await.stderr, &["spoke-bb is on cell 2"]);
     assert_says(&remote(&["drain", "2"]).await.stderr, &["can be switched off"]);

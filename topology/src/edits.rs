@@ -14,14 +14,19 @@ use cellgate_proto::v1::{EditConfigResponse, TenantKey, TenantKeys, TenantMove, 
 /// Leaves the file as it is if the result would be invalid.
 pub fn apply(path: &Path, change: &Edit) -> anyhow::Result<EditConfigResponse> {
     let before = read_file(path).ok();
-    let notes = match change {
+    let notes = make(path, change).context("nothing was changed")?;
+    Ok(EditConfigResponse { changed: read_file(path).ok() != before, notes })
+}
+
+/// Returns what there is to say of the change.
+fn make(path: &Path, change: &Edit) -> anyhow::Result<Vec<String>> {
+    Ok(match change {
         Edit::AddTenant(keys) => add_tenant(path, keys)?,
         Edit::SetTenant(keys) => set_tenant(path, keys)?,
         Edit::RetireTenant(name) => edit(path, |file| file.remove_tenant(name)).map(|_| Vec::new())?,
         Edit::MoveTenant(TenantMove { tenant, cell }) => move_tenant(path, tenant, required_cell(*cell)?)?,
         Edit::DrainCell(cell) => drain(path, required_cell(*cell)?)?,
-    };
-    Ok(EditConfigResponse { changed: read_file(path).ok() != before, notes })
+    })
 }
 
 fn values(keys: &[TenantKey]) -> anyhow::Result<Vec<(&str, Option<Value>)>> {
