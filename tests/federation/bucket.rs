@@ -4,6 +4,7 @@ mod losses;
 mod owners;
 mod packs;
 mod reads;
+mod repairs;
 mod rig;
 mod uploads;
 

@@ -1,5 +1,6 @@
 //! The store through its public face, on real folders.
 
+mod damage;
 mod eviction;
 mod formats;
 mod model;

@@ -38,12 +38,17 @@ async fn a_flipped_bit_or_an_unwritten_page_in_the_journal_costs_only_what_was_t
         (1.0, 1.0)
     );
 
+    // A repair is followed by a compaction, after which only later builds depend on the journal.
+    sample.cluster.stop("cell-1").await;
+    sample.cluster.up("cell-1").await;
+    assert_eq!(sample.check().await, [0; 0]);
+    sample.write(40..60).await;
     sample.cluster.kill("cell-1");
-    let at = position_of(&Sample::output(10), &journal);
+    let at = position_of(&Sample::output(50), &journal);
     Damage::Zeros { at: at - at % 4096, length: 4096 }.apply(&journal);
     sample.cluster.up("cell-1").await;
     let lost = sample.check().await;
-    assert!(lost.contains(&10) && lost.len() <= 8, "{lost:?}");
+    assert!(lost.contains(&50) && lost.len() <= 8, "{lost:?}");
 
     sample.cluster.stop("cell-1").await;
     sample.fsck(&[]).await.ok();
