@@ -54,7 +54,8 @@ pub async fn trade(
     Ok((response.status().as_u16(), serde_json::from_slice(&response.bytes().await?).unwrap_or_default()))
 }
 
-async fn github_token(audience: &str) -> anyhow::Result<String> {
+/// The token of the job in GitHub Actions that this runs in.
+pub async fn github_token(audience: &str) -> anyhow::Result<String> {
     let variable = |name| {
         std::env::var(name).with_context(|| format!("{name} is not set: give the job `permissions: id-token: write`"))
     };

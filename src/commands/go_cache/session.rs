@@ -10,7 +10,7 @@ use tonic::Code;
 
 use crate::{
     client::{Credential, Endpoint},
-    commands::credential_helper::trade,
+    commands::credential_helper::{github_token, trade},
     output,
 };
 
@@ -33,6 +33,9 @@ pub struct Login {
     tenant: Option<String>,
     #[command(flatten)]
     credential: Credential,
+    /// In GitHub Actions, use the job's own token with this audience instead of a key
+    #[arg(long, value_name = "AUDIENCE")]
+    oidc_audience: Option<String>,
 }
 
 /// Access to the tenant's cache.
@@ -104,7 +107,10 @@ impl Sessions {
 impl Login {
     /// Also says how long the session lasts, if it ends.
     async fn open(&self) -> anyhow::Result<(Session, Option<Duration>)> {
-        let secret = self.credential.key()?;
+        let secret = match &self.oidc_audience {
+            Some(audience) => Some(github_token(audience).await.context("cannot get the job's token")?),
+            None => self.credential.key()?,
+        };
         if let (None, Some(tenant)) = (&secret, &self.tenant) {
             // A client certificate needs no token, and an anonymous caller gets none.
             let client = Client::new(self.credential.connect(&self.endpoint)?, tenant, SILENCE);
