@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    os::unix::fs::{PermissionsExt, symlink},
+    os::unix::fs::{FileExt, PermissionsExt, symlink},
     path::Path,
     process::Command,
 };
@@ -74,6 +74,63 @@ async fn every_format_unpacks_to_the_same_tree() {
     let answer = ask(&[&origin.url("/absent")]).with("checksum.sri", &sri(&held)).directory(&client).await;
     assert_eq!(read_tree(&client, answer.digest()).await, ["pkg/", "pkg/readme: read me"]);
     assert_eq!(origin.count(), 15);
+}
+
+#[tokio::test]
+async fn whatever_the_usual_programs_write_is_unpacked() {
+    let origin = Origin::start();
+    let (cluster, client) = start(&allow(&[&origin])).await;
+    let folder = cluster.scratch();
+    make_package(folder);
+    fs::write(folder.join("pkg").join("längé ".repeat(20)), "long").unwrap();
+    let holes = fs::File::create(folder.join("pkg/holes")).unwrap();
+    holes.set_len(300_000).and_then(|()| holes.write_all_at(b"data", 100_000)).unwrap();
+    let unpack = async |name: &str, script: &str| {
+        let url =
+            origin.file(&format!("/{name}"), pack(folder, "sh", &["-c", &format!("export LC_ALL=C.UTF-8; {script}")]));
+        ask(&[&url]).directory(&client).await
+    };
+    let expected = unpack("plain", "tar -cf archive pkg").await.digest();
+    tools::program("bsdtar");
+    let mut wrong = Vec::new();
+    for (at, script) in [
+        "tar -cjf archive pkg",
+        "tar --lzma -cf archive pkg",
+        "tar --zstd -cf archive pkg",
+        "tar -cz pkg >archive; head -c 10001 /dev/zero >>archive",
+        "tar -c pkg | split -b 2000 --filter=gzip >archive",
+        "tar -c pkg | split -b 2000 --filter=bzip2 >archive",
+        "tar -c pkg | split -b 2000 --filter=zstd >archive",
+        "tar --format=oldgnu --sparse -cf archive pkg",
+        "tar --format=posix --sparse -cf archive pkg",
+        "tar --format=posix --sparse-version=0.0 -cf archive pkg",
+        "tar --format=posix --sparse-version=0.1 -cf archive pkg",
+        "tar --listed-incremental=snapshot -cf archive pkg",
+        "tar -b 2048 -czf archive pkg",
+        "bsdtar -cf archive pkg",
+        "bsdtar -czf - pkg | cat >archive",
+        "bsdtar -cjf - pkg | cat >archive",
+        "bsdtar -cJf - pkg | cat >archive",
+        "bsdtar --lzma -cf - pkg | cat >archive",
+        "bsdtar --zstd -cf - pkg | cat >archive",
+        "bsdtar --format=zip -cf - pkg | cat >archive",
+        "zip -qry0 archive pkg",
+        "zip -qry -fz archive pkg",
+        "zip -qry -Z bzip2 archive pkg",
+        "zip -qry plain.zip pkg; cat /bin/true plain.zip >archive; rm plain.zip",
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let answer = unpack(&at.to_string(), script).await;
+        if answer.code != Code::Ok || answer.digest() != expected {
+            wrong.push((script, answer.message));
+        }
+    }
+    assert!(wrong.is_empty(), "{wrong:#?}");
+    let oldest = unpack("v7", "tar --format=v7 -cf archive pkg/readme").await;
+    assert_eq!(read_tree(&client, oldest.digest()).await, ["pkg/", "pkg/readme: read me"]);
+    assert_eq!(unpack("empty", "tar -cf archive -T /dev/null").await.digest().size, 0);
 }
 
 #[tokio::test]

@@ -56,6 +56,9 @@ async fn what_a_lifecycle_rule_removed_is_not_found_and_the_rest_of_the_loss_is_
 #[tokio::test]
 async fn a_restore_reports_nothing_that_is_gone_and_a_damaged_object_is_not_found() {
     let mut rig = Rig::start().await;
+    // A server that has just started is slow, and a request that was sent twice could undo the damage below.
+    write_all(&rig.a, &blobs(10..11, LARGE)).await;
+    rig.until_uploaded().await;
     let large = write_all(&rig.a, &blobs(0..5, LARGE)).await;
     let small = write_all(&rig.a, &blobs(0..3, SMALL)).await;
     rig.until_uploaded().await;

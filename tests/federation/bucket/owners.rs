@@ -28,6 +28,7 @@ async fn refusal(cluster: &mut Cluster) -> String {
 async fn a_second_cluster_is_refused_until_the_prefix_is_handed_over() {
     let mut rig = Rig::start().await;
     let digests = write_all(&rig.a, &[noise(1, SMALL), noise(2, LARGE)]).await;
+    rig.until_uploaded().await;
     rig.cluster.stop("cell-1").await;
     let mut second = second_cluster("one", rig.cluster.port("s3")).await;
 
