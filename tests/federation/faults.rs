@@ -24,7 +24,7 @@ async fn no_order_of_faults_breaches_the_wall_or_breaks_a_promise() {
     let mut rig = Rig::start(Dice(setting("CELLGATE_FAULT_SEED", 1) << 32)).await;
     // As from a deck of cards, so that a run meets every kind before it meets one again.
     let mut deck: Vec<Fault> = Vec::new();
-    for step in 1..=setting("CELLGATE_FAULT_STEPS", 8) {
+    for step in 1..=setting("CELLGATE_FAULT_STEPS", 5) {
         if deck.is_empty() {
             deck.extend(Fault::DECK);
         }

@@ -32,5 +32,5 @@ pub fn take(data_dir: &Path, holdings: &[Holding], harm: Harm) -> Option<String>
     let bytes = fs::read(&path).ok()?;
     fs::remove_file(&path).ok()?;
     let inventory = std::str::from_utf8(&bytes).ok()?.strip_prefix(&beginning(holdings, harm))?;
-    Some(inventory.to_owned())
+    (harm.repairs == 0).then(|| inventory.to_owned())
 }

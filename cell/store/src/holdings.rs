@@ -15,6 +15,11 @@ pub struct Holding {
 }
 
 impl Store {
+    /// How often the index was repaired, from the opening on.
+    pub fn repairs(&self) -> u64 {
+        self.shared.repairs.load(Relaxed)
+    }
+
     /// How many contents have failed their checksum, and have not been replaced yet.
     pub fn damaged_contents(&self) -> usize {
         self.shared.damaged.read().len()

@@ -90,6 +90,8 @@ struct Shared {
     /// Content that failed its checksum. Entries that point to it count as missing until an upload heals it.
     damaged: RwLock<HashSet<Hash>>,
     any_damaged: AtomicBool,
+    /// Of the index, from the opening on.
+    repairs: AtomicU64,
     budget: MemoryBudget,
     threads: Arc<Threads>,
     reaper: Reaper,
@@ -154,6 +156,7 @@ impl Store {
             memory: Memory::new(budget.content),
             damaged: RwLock::default(),
             any_damaged: false.into(),
+            repairs: 0.into(),
             budget,
             threads: Threads::new().into(),
             reaper: Reaper::start()?,

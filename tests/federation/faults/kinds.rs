@@ -1,14 +1,17 @@
 //! The faults. An outage may come at any moment. A fault that takes data comes at rest, one at a time, since a standby
 //! makes up for one loss and not for two.
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use rustix::process::Signal;
 
 use super::rig::{CELLS, Layout, Rig, STANDBY};
 use crate::{
     federation::recovery::{copy_folder, replace_folder},
-    support::{S3Fault, tools::Clock},
+    support::{S3Fault, damage::damage_a_file, tools::Clock},
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -19,6 +22,7 @@ pub enum Fault {
     Edit,
     TroubledBucket,
     WrongClock,
+    DamagedFile,
     EmptyFolder,
     OlderFolder,
     SecondProcess,
@@ -29,7 +33,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    /// Outages come twice, so that they also meet each other's aftermath.
+    /// Outages come twice, so that they also meet each other's aftermath, and so does damage, which has many forms.
     pub const DECK: &[Self] = &[
         Self::Kill,
         Self::Kill,
@@ -40,6 +44,8 @@ impl Fault {
         Self::Edit,
         Self::TroubledBucket,
         Self::WrongClock,
+        Self::DamagedFile,
+        Self::DamagedFile,
         Self::EmptyFolder,
         Self::OlderFolder,
         Self::SecondProcess,
@@ -54,7 +60,7 @@ impl Fault {
             Self::Kill | Self::Freeze | Self::CutLink | Self::Edit => outage(self, rig).await,
             Self::TroubledBucket => troubled_bucket(rig).await,
             Self::WrongClock => wrong_clock(rig).await,
-            Self::EmptyFolder | Self::OlderFolder => loss(self, rig).await,
+            Self::DamagedFile | Self::EmptyFolder | Self::OlderFolder => loss(self, rig).await,
             Self::SecondProcess => second_process(rig).await,
             Self::UnlistedCell => unlisted_cell(rig).await,
             Self::DeadCell => dead_cell(rig).await,
@@ -139,6 +145,7 @@ async fn loss(fault: Fault, rig: &mut Rig) {
     }
     match fault {
         Fault::OlderFolder => replace_folder(&folder, &older),
+        Fault::DamagedFile => damage(rig, &folder).await,
         _ => fs::remove_dir_all(&folder).unwrap(),
     }
     if is_only_copy {
@@ -146,6 +153,15 @@ async fn loss(fault: Fault, rig: &mut Rig) {
     }
     rig.cluster.up(name).await;
     rig.verify().await;
+}
+
+async fn damage(rig: &mut Rig, folder: &Path) {
+    let (file, damage) = damage_a_file(folder, rig.dice.roll(1 << 60));
+    eprintln!("  {damage:?} in {}", file.display());
+    // Damaged content shows only when it is read. Left unread on a standby, it would be a second loss later.
+    if file.starts_with(folder.join("cas")) {
+        rig.cluster.run(&["fsck", "--repair", folder.to_str().unwrap()]).await.ok();
+    }
 }
 
 async fn second_process(rig: &mut Rig) {

@@ -67,6 +67,23 @@ async fn an_older_database_that_was_put_back_by_hand_does_not_delete_the_only_co
 }
 
 #[tokio::test]
+async fn a_restore_keeps_the_removals_that_a_cell_has_yet_to_hear_of() {
+    let mut cluster = Cluster::start(&[cell(1, ""), tenant(A, ""), tenant("spoke-purged", "")]).await;
+    let (client, purged) = (cluster.client(A).await, cluster.client("spoke-purged").await);
+    build(&client, 0..1).await;
+    build(&purged, 0..1).await;
+    poison(&cluster).await;
+    cluster.run(&["backup", "backup.tar"]).await.ok();
+    cluster.kill("cell-1");
+    invalidate_poison(&cluster).await.failure();
+    cluster.run(&["tenant", "purge", "spoke-purged"]).await.ok();
+    restore_with_config(&mut cluster).await;
+    cluster.up("cell-1").await;
+    assert_hits(&client, 0..1).await;
+    assert_eq!([look_up(&client, "poisoned").await, look_up(&purged, "0").await], [Code::NotFound; 2]);
+}
+
+#[tokio::test]
 async fn a_lost_database_founds_no_new_cluster_and_replaces_no_snapshot() {
     let (mut cluster, client) = on_first_cell().await;
     cluster.run(&["backup", "backup.tar"]).await.ok();

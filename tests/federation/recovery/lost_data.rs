@@ -78,6 +78,19 @@ async fn an_owner_that_lost_its_index_while_its_standby_was_down_is_filled_later
 }
 
 #[tokio::test]
+async fn a_repaired_index_gets_its_lost_entries_from_the_standby() {
+    let (mut cluster, client) = mirrored().await;
+    build(&client, 0..20).await;
+    cluster.stop("cell-1").await;
+    let files = damage::files_under(&cluster.dir().join("cell-1/index"));
+    let journal = files.iter().find(|file| file.extension().is_some_and(|ending| ending == "jnl")).unwrap();
+    damage::Damage::Cut { at: damage::written_bytes(journal) / 4 }.apply(journal);
+    cluster.up("cell-1").await;
+    assert!(cluster.process("cell-1").metric("cellgate_cell_lost_entries_total", &[]).await > 0.0);
+    assert_hits(&client, 0..20).await;
+}
+
+#[tokio::test]
 async fn content_that_goes_missing_under_a_running_owner_comes_back_from_its_standby() {
     let (mut cluster, client) = mirrored().await;
     build(&client, 0..1).await;

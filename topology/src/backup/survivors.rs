@@ -1,4 +1,5 @@
-//! What a restore must not undo: revocations, and the identities that were issued to replace revoked ones.
+//! What a restore must not undo: purges, invalidations, revocations, and the identities that were issued to replace
+//! revoked ones.
 
 use std::{fs, path::Path};
 
@@ -9,7 +10,7 @@ use crate::{
     database::Database,
     folder::ClusterFolder,
     identities,
-    reconcile::secrets,
+    reconcile::{removals, secrets},
     revocations,
     state::{Draft, State},
 };
@@ -45,6 +46,9 @@ impl Survivors {
 
     /// Returns the revocations that the backup lacked.
     pub fn reinstate(&self, draft: &mut Draft, now: Timestamp) -> Vec<Revocation> {
+        for later in self.snapshots.iter().flat_map(|snapshot| snapshot.tenants.values()) {
+            removals::carry_over(draft, later, now);
+        }
         let lost = self.snapshots.iter().flat_map(|snapshot| snapshot.revocations_lost_in(&draft.snapshot, now));
         let lost: Vec<_> = lost.collect();
         let reinstated = revocations::reinstate(draft, &lost, now);

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use cellgate_model::{Cell, Record, Removal, Tenant, TenantName, Timestamp};
 
+use super::placement;
 use crate::state::{Draft, State};
 
 /// A tenant's record holds this many. The oldest makes room.
@@ -19,6 +20,18 @@ pub fn record(draft: &mut Draft, tenant: &TenantName, removal: Removal) {
     let excess = tenant.removals.len().saturating_sub(MAX_REMOVALS);
     tenant.removals.drain(..excess);
     draft.put(Record::Tenant(tenant));
+}
+
+/// Gives a restored record the purges and removals of a `later` one.
+pub fn carry_over(draft: &mut Draft, later: &Tenant, now: Timestamp) {
+    let Some(restored) = draft.snapshot.tenants.get(&later.name).cloned() else { return };
+    if later.purge_mark > restored.purge_mark {
+        placement::purge_up_to(draft, &restored, later.purge_mark, now);
+    }
+    let is_known = |removal: &Removal| restored.removals.iter().any(|known| known.includes(removal));
+    for removal in later.removals.iter().filter(|removal| !is_known(removal)) {
+        record(draft, &later.name, removal.clone());
+    }
 }
 
 pub fn forget_expired(draft: &mut Draft, now: Timestamp) {

@@ -91,6 +91,7 @@ impl Writer {
         damaged_files("index").increment(repair.map_or(0, |repair| repair.damaged_files.len() as u64));
         lost.increment(repair.map_or(0, |repair| repair.lost_entries));
         if repair.is_some() {
+            self.shared.repairs.fetch_add(1, Relaxed);
             // A salvage brings back content that was removed, and the recount only marks it as dead.
             self.index_care.dead_bytes += 1;
             self.index_care.want_compaction();
