@@ -127,7 +127,8 @@ impl Cluster {
     pub fn is_remote(&self) -> bool {
         let is_file_named = is_typed("--dir") || is_typed("--config");
         let prefers_file = is_file_named || !is_typed("--topology");
-        !self.topology.is_empty() && !(prefers_file && self.folder.config().exists())
+        let uses_file = prefers_file && self.folder.config().exists();
+        !self.topology.is_empty() && !uses_file
     }
 
     /// Changes config.toml, here or at topology, and prints what there is to say. False if the file was so already.
