@@ -30,12 +30,27 @@ const STREAM_LIFETIME: Duration = Duration::from_secs(60);
 static FILES: LazyLock<Vec<FileDescriptorProto>> = LazyLock::new(|| {
     let files_in = |set: &[u8]| FileDescriptorSet::decode(set).unwrap_or_default().file;
     let mut files = schema::files();
-    files.extend(files_in(v1::DESCRIPTORS).into_iter().filter(|file| file.name() == "cellgate/v1/catalog.proto"));
+    files.extend(with_imports("cellgate/v1/catalog.proto", files_in(v1::DESCRIPTORS)));
     files.extend(files_in(tonic_health::pb::FILE_DESCRIPTOR_SET));
     files.extend(files_in(tonic_reflection::pb::v1::FILE_DESCRIPTOR_SET));
     files.extend(files_in(tonic_reflection::pb::v1alpha::FILE_DESCRIPTOR_SET));
     files
 });
+
+/// The file `name` among `all`, and whatever it imports. The router serves no service of the imported ones.
+fn with_imports(name: &str, mut all: Vec<FileDescriptorProto>) -> Vec<FileDescriptorProto> {
+    let mut wanted = vec![name.to_owned()];
+    let mut found = Vec::new();
+    while let Some(next) = wanted.pop() {
+        let Some(mut file) = all.extract_if(.., |file| file.name() == next).next() else { continue };
+        if next != name {
+            file.service.clear();
+        }
+        wanted.extend(file.dependency.clone());
+        found.push(file);
+    }
+    found
+}
 
 pub fn serve(head: &Parts, body: Incoming, stopping: &Shutdown) -> Result<Response<Body>, Refusal> {
     let messages = grpc::Messages::new(body, grpc::uses_gzip(&head.headers)?, MAX_REQUEST_BYTES);
