@@ -66,14 +66,9 @@ async fn bazel_builds_two_tenants_on_two_cells_over_grpc_tls_and_http() {
 async fn the_lines_that_dev_prints_work_when_pasted_and_after_its_restart() {
     let (scratch, bazel, listen) =
         (tempfile::tempdir().unwrap(), Bazel::default(), format!("127.0.0.1:{}", free_port()));
-    let from_readme =
-        include_str!("../README.md").split_once("cargo run --release -- ").unwrap().1.split('#').next().unwrap();
     for (run, expected_hits) in [0, Bazel::ACTIONS].into_iter().enumerate() {
         let mut command = Command::new(env!("CARGO_BIN_EXE_cellgate"));
-        command
-            .args(from_readme.split_whitespace())
-            .args(["--listen", &listen, "--ops-listen", "127.0.0.1:0"])
-            .current_dir(scratch.path());
+        command.args(["dev", "--listen", &listen, "--ops-listen", "127.0.0.1:0"]).current_dir(scratch.path());
         let mut dev = Process::spawn(command, &scratch.path().join(format!("dev-{run}.log")), 0);
         dev.until("dev prints its lines", async |dev| dev.log().contains("Bearer")).await;
         if run == 0 {

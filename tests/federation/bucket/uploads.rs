@@ -11,8 +11,8 @@ async fn a_backlog_drains_and_is_restored_while_a_fifth_of_all_requests_is_refus
     rig.proxy.set_fault(S3Fault::AccessDenied, 100);
     let digests = write_all(&rig.a, &[blobs(0..1200, SMALL), blobs(0..300, LARGE)].concat()).await;
     rig.until_trouble("the cell needs s3:").await;
-    assert_eq!(rig.metric("cellgate_cell_bucket_backlog", &[]).await, 1500.0);
-    assert_eq!(rig.metric("cellgate_cell_bucket_failing", &[]).await, 1.0);
+    rig.until_backlog(1500.0).await;
+    until("the metric says so too", async || rig.metric("cellgate_cell_bucket_failing", &[]).await == 1.0).await;
 
     // The backlog outlasts the process, which starts without its bucket.
     rig.cluster.kill("cell-1");

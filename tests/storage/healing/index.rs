@@ -107,16 +107,19 @@ async fn a_table_that_is_damaged_before_a_start_or_during_a_run_heals_and_holds_
     assert_eq!(sample.check().await, [0; 0], "the journal still has what the table lost");
     assert_eq!(damaged_files(&sample.cluster, "cell-1", "index").await, 1.0);
 
-    // The repair is followed by a compaction, after which the entries are in a table again, and not in memory.
-    sample.cluster.stop("cell-1").await;
-    sample.cluster.up("cell-1").await;
-    let table = sample.table();
-    Damage::Noise { at: 0, length: written_bytes(&table) / 2 }.apply(&table);
-    until("the cell meets the damage and repairs it", async || {
-        let _ = sample.cluster.run(&["ls", "--tenant", A]).await;
-        damaged_files(&sample.cluster, "cell-1", "index").await == 1.0
+    // The cell keeps the blocks that it has read, and meets no damage in those. So this needs a table that is new.
+    let has_met_damage = || sample.cluster.process("cell-1").log().contains("is being repaired");
+    until("the cell meets the damage", async || {
+        sample.compact().await;
+        if !has_met_damage() && !sample.tables().is_empty() {
+            let table = sample.table();
+            Damage::Noise { at: 0, length: written_bytes(&table) / 2 }.apply(&table);
+            let _ = sample.cluster.run(&["ls", "--tenant", A]).await;
+        }
+        has_met_damage()
     })
     .await;
+    until("it is repaired", async || damaged_files(&sample.cluster, "cell-1", "index").await >= 2.0).await;
     eventually("writes are taken again", async || sample.client.write(b"anything").await.ok()).await;
     assert_eq!(sample.check().await, [0; 0]);
     sample.cluster.run(&["tenant", "purge", A]).await.ok();

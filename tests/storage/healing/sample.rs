@@ -56,7 +56,7 @@ impl Sample {
         self.cluster.dir().join("cell-1")
     }
 
-    fn tables(&self) -> Vec<PathBuf> {
+    pub fn tables(&self) -> Vec<PathBuf> {
         files_under(&self.folder().join("index/keyspaces/1/tables"))
     }
 
@@ -103,6 +103,13 @@ impl Sample {
         self.cluster.run(&["key", "revoke", &self.revoked.key[4..20]]).await.ok();
         self.is_purged = with_purge;
         self.is_invalidated = true;
+    }
+
+    /// Has the cell write its entries into a new table, unless it is repairing its index just now.
+    pub async fn compact(&self) {
+        if self.purged.write(b"something to purge").await.is_ok() {
+            self.cluster.run(&["tenant", "purge", PURGED]).await.ok();
+        }
     }
 
     /// Fails if a promise is broken. Gives the builds that were lost, and has built them again.
