@@ -13,6 +13,7 @@ use url::Url;
 
 /// A session that others wait for, and that has done nothing new for this long, has gone wrong.
 pub const STUCK_AFTER: Duration = Duration::from_secs(3);
+const ENDING_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The sessions that topology's replicas wait for, and that wait for nobody themselves.
 /// PostgreSQL hides what another role's session does, so only its place in the queue is known.
@@ -49,28 +50,35 @@ impl Server {
     }
 
     /// Ends the sessions that hold a lock and have stopped, such as that of a frozen replica.
-    pub async fn end_stuck_sessions(&self) -> sqlx::Result<()> {
-        // Every connection of the pool may be waiting for that lock.
-        let mut connection = self.options.connect().await?;
-        for (session, role) in stuck_sessions(&mut connection).await? {
-            let end = sqlx::query("SELECT pg_terminate_backend($1)").bind(session);
-            let mut transaction = connection.begin().await?;
-            match end.execute(&mut *transaction).await {
-                Ok(_) => {
-                    tracing::warn!(session, role, "ended a session that held a lock in the database and had stopped");
-                    metrics::counter!("cellgate_topology_database_sessions_ended_total").increment(1);
-                }
-                Err(error) => tracing::error!(
-                    session,
-                    role,
-                    "a session holds a lock in the database, and topology may not end it ({error}): \
-                     run SELECT pg_terminate_backend({session})"
-                ),
-            }
-            transaction.rollback().await?;
-        }
-        connection.close().await
+    ///
+    /// If the server cannot be reached, the error of the statement that waits says so.
+    pub async fn end_stuck_sessions(&self) {
+        // In a task of its own, since the statement that waited drops this call before the outcome is logged.
+        let _ = tokio::spawn(tokio::time::timeout(ENDING_TIMEOUT, end_stuck_sessions(self.options.clone()))).await;
     }
+}
+
+async fn end_stuck_sessions(options: PgConnectOptions) -> sqlx::Result<()> {
+    // Every connection of the pool may be waiting for that lock.
+    let mut connection = options.connect().await?;
+    for (session, role) in stuck_sessions(&mut connection).await? {
+        let end = sqlx::query("SELECT pg_terminate_backend($1)").bind(session);
+        let mut transaction = connection.begin().await?;
+        match end.execute(&mut *transaction).await {
+            Ok(_) => {
+                tracing::warn!(session, role, "ended a session that held a lock in the database and had stopped");
+                metrics::counter!("cellgate_topology_database_sessions_ended_total").increment(1);
+            }
+            Err(error) => tracing::error!(
+                session,
+                role,
+                "a session holds a lock in the database, and topology may not end it ({error}): \
+                     run SELECT pg_terminate_backend({session})"
+            ),
+        }
+        transaction.rollback().await?;
+    }
+    connection.close().await
 }
 
 async fn stuck_sessions(connection: &mut PgConnection) -> sqlx::Result<Vec<(i32, String)>> {

@@ -188,8 +188,7 @@ impl<'a> Transaction<'a> {
 async fn keep_ending_stuck_sessions(server: &Server) -> Infallible {
     tokio::time::sleep(STUCK_AFTER).await;
     loop {
-        // If the server cannot be reached, the statement's own error says so.
-        let _ = server.end_stuck_sessions().await;
+        server.end_stuck_sessions().await;
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }
